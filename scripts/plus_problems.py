@@ -1,7 +1,7 @@
 """Problems that break SFABCPlus's local steps, and disguises for any problem.
 
-`TUNING` was used to choose the method's constants. `HELD_OUT` was written at the same time and
-first run after they were fixed. Optima are moved off the centre of the box.
+`TUNING` was used to choose the method's constants. The method first ran on `HELD_OUT` after they
+were fixed. Optima are moved off the centre of the box.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import plus_landscapes as land
 from jax import Array
 
 import problems_jax as pj
@@ -102,51 +103,33 @@ def _knapsack(n: int, resources: int) -> Case:
     return Case("mixed-integer", problem, problem.objective)
 
 
-def _sphere(z: Array) -> Array:
-    return (z**2).sum()
+def _largest_cut(n: int) -> Case:
+    weights = np.triu(np.random.default_rng(n).integers(-5, 10, (n, n)), 1).astype(float)
+    problem = pj.Problem(
+        lambda x: -x @ (weights + weights.T) @ (1 - x),
+        np.zeros(n),
+        np.ones(n),
+        integrality=np.ones(n, bool),
+    )
+    return Case("mixed-integer", problem, problem.objective)
 
 
-def _ellipsoid(z: Array) -> Array:
-    return (np.logspace(0, 3, len(z)) * z**2).sum()
+def _set_cover(n: int, items: int) -> Case:
+    random = np.random.default_rng(n)
+    covers, cost = random.random((items, n)) < 0.2, random.integers(10, 50, n).astype(float)
+    problem = pj.Problem(
+        lambda x: cost @ x,
+        np.zeros(n),
+        np.ones(n),
+        ineq=lambda x: 1 - covers.astype(float) @ x,
+        integrality=np.ones(n, bool),
+    )
+    return Case("mixed-integer", problem, problem.objective)
 
 
-def _rosenbrock(z: Array, size: Function = jnp.square) -> Array:
-    return (size(10 * (z[1:] + 1 - (z[:-1] + 1) ** 2)) + size(z[:-1])).sum()
-
-
-def _rastrigin(z: Array) -> Array:
-    return (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum()
-
-
-def _ackley(z: Array) -> Array:
-    funnel = 20 - 20 * jnp.exp(-0.2 * jnp.sqrt((z**2).mean()))
-    return funnel + np.e - jnp.exp(jnp.cos(2 * np.pi * z).mean())
-
-
-def _griewank(z: Array) -> Array:
-    return 1 + _sphere(z) / 4000 - jnp.cos(z / np.sqrt(np.arange(1, len(z) + 1))).prod()
-
-
-def _levy(z: Array) -> Array:
-    w = z / 4
-    inner = (w[:-1] ** 2 * (1 + 10 * jnp.sin(np.pi * w[:-1] + 1) ** 2)).sum()
-    return jnp.sin(np.pi * w[0]) ** 2 + inner + w[-1] ** 2 * (1 + jnp.sin(2 * np.pi * w[-1]) ** 2)
-
-
-def _schwefel(x: Array) -> Array:
-    return (418.9828872724338 - x * jnp.sin(jnp.sqrt(jnp.abs(x)))).sum()
-
-
-def _styblinski_tang(x: Array) -> Array:
-    return ((x**4 - 16 * x**2 + 5 * x) / 2 + 39.16616570377142).sum()
-
-
-def _michalewicz(x: Array) -> Array:
-    return -(jnp.sin(x) * jnp.sin(np.arange(1, len(x) + 1) * x**2 / np.pi) ** 20).sum()
-
-
-def _multimodal(function: Function, n: int, lower: float, upper: float) -> Case:
-    return Case("multimodal", pj.Problem(function, np.full(n, lower), np.full(n, upper)), function)
+def _multimodal(function: Function, n: int, lower: float, upper: float, **more: Any) -> Case:
+    problem = pj.Problem(function, np.full(n, lower), np.full(n, upper), **more)
+    return Case("multimodal", problem, function)
 
 
 def _half(n: int) -> np.ndarray:
@@ -156,45 +139,91 @@ def _half(n: int) -> np.ndarray:
 TUNING = {
     "rotated l1 norm 10": _case("non-smooth", lambda z: jnp.abs(z).sum(), 10, 5, True),
     "max norm 20": _case("non-smooth", lambda z: jnp.abs(z).max(), 20, 5),
-    "absolute Rosenbrock 5": _case("non-smooth", lambda z: _rosenbrock(z, jnp.abs), 5, 3),
+    "absolute Rosenbrock 5": _case("non-smooth", lambda z: land.rosenbrock(z, jnp.abs), 5, 3),
     "l1 norm on a sphere 6": _case(
         "non-smooth", lambda z: jnp.abs(z).sum(), 6, 5, eq=lambda x: x @ x - 25
     ),
-    "stepped sphere 20": _case("stepped", lambda z: _sphere(jnp.round(z)), 20, 100),
+    "stepped sphere 20": _case("stepped", lambda z: land.sphere(jnp.round(z)), 20, 100),
     "stepped g09": _cec("stepped", "g09", lambda f: jnp.floor(10 * f) / 10),
     "stepped g05": _cec("stepped", "g05", jnp.floor),
-    "noisy sphere 10": _noisy(_case("", _sphere, 10, 5), absolute=0.1),
+    "noisy sphere 10": _noisy(_case("", land.sphere, 10, 5), absolute=0.1),
     "noisy g07": _noisy(_cec("", "g07"), relative=0.01),
-    "mixed ellipsoid 10": _case("mixed-integer", _ellipsoid, 10, 10, True, integrality=_half(10)),
+    "mixed ellipsoid 10": _case(
+        "mixed-integer", land.ellipsoid, 10, 10, True, integrality=_half(10)
+    ),
     "mixed g09": _cec("mixed-integer", "g09", integrality=_half(7)),
     "knapsack 30": _knapsack(30, 1),
-    "Rastrigin 30": _case("multimodal", _rastrigin, 30, 5.12),
-    "rotated Rastrigin 30": _case("multimodal", _rastrigin, 30, 5.12, True),
-    "rotated Griewank 50": _case("multimodal", _griewank, 50, 600, True),
-    "Schwefel 50": _multimodal(_schwefel, 50, -500, 500),
-    "Ackley 100": _case("multimodal", _ackley, 100, 32),
-}
-
-HELD_OUT = {
+    "Rastrigin 30": _case("multimodal", land.rastrigin, 30, 5.12),
+    "rotated Rastrigin 30": _case("multimodal", land.rastrigin, 30, 5.12, True),
+    "rotated Griewank 50": _case("multimodal", land.griewank, 50, 600, True),
+    "Schwefel 50": _multimodal(land.schwefel, 50, -500, 500),
+    "Ackley 100": _case("multimodal", land.ackley, 100, 32),
     "rotated max norm 10": _case("non-smooth", lambda z: jnp.abs(z).max(), 10, 5, True),
     "sharp ridge 20": _case(
-        "non-smooth", lambda z: z[0] ** 2 + 100 * jnp.sqrt(_sphere(z[1:])), 20, 5, True
+        "non-smooth", lambda z: z[0] ** 2 + 100 * jnp.sqrt(land.sphere(z[1:])), 20, 5, True
     ),
     "square roots 8": _case("non-smooth", lambda z: jnp.sqrt(jnp.abs(z)).sum(), 8, 5),
     "max norm on a diamond 6": _case(
         "non-smooth", lambda z: jnp.abs(z).max(), 6, 5, eq=lambda x: jnp.abs(x).sum() - 12
     ),
-    "stepped ellipsoid 10": _case("stepped", lambda z: _ellipsoid(jnp.round(4 * z)), 10, 5, True),
+    "stepped ellipsoid 10": _case(
+        "stepped", lambda z: land.ellipsoid(jnp.round(4 * z)), 10, 5, True
+    ),
     "stepped g10": _cec("stepped", "g10", jnp.floor),
     "stepped g15": _cec("stepped", "g15", lambda f: jnp.floor(100 * f) / 100),
-    "noisy Rosenbrock 8": _noisy(_case("", _rosenbrock, 8, 3), absolute=0.01, relative=0.05),
+    "noisy Rosenbrock 8": _noisy(_case("", land.rosenbrock, 8, 3), absolute=0.01, relative=0.05),
     "noisy g04": _noisy(_cec("", "g04"), absolute=5.0),
-    "mixed Rosenbrock 12": _case("mixed-integer", _rosenbrock, 12, 5, integrality=_half(12)),
+    "mixed Rosenbrock 12": _case("mixed-integer", land.rosenbrock, 12, 5, integrality=_half(12)),
     "mixed g07": _cec("mixed-integer", "g07", integrality=_half(10)),
     "five knapsacks 40": _knapsack(40, 5),
-    "Michalewicz 30": _multimodal(_michalewicz, 30, 0, np.pi),
-    "Levy 50": _case("multimodal", _levy, 50, 10),
-    "rotated Ackley 50": _case("multimodal", _ackley, 50, 32, True),
-    "Rastrigin 100": _case("multimodal", _rastrigin, 100, 5.12),
-    "Styblinski-Tang 100": _multimodal(_styblinski_tang, 100, -5, 5),
+    "Michalewicz 30": _multimodal(land.michalewicz, 30, 0, np.pi),
+    "Levy 50": _case("multimodal", land.levy, 50, 10),
+    "rotated Ackley 50": _case("multimodal", land.ackley, 50, 32, True),
+    "Rastrigin 100": _case("multimodal", land.rastrigin, 100, 5.12),
+    "Styblinski-Tang 100": _multimodal(land.styblinski_tang, 100, -5, 5),
+}
+
+HELD_OUT = {
+    "l1 fit 15": _case("non-smooth", lambda z: jnp.abs(land.fit_errors(z)).sum(), 15, 5),
+    "minimax fit 7": _case("non-smooth", lambda z: jnp.abs(land.fit_errors(z)).max(), 7, 5),
+    "chained LQ 12": _case("non-smooth", land.chained_lq, 12, 5),
+    "sum and product 30": _case(
+        "non-smooth", lambda z: jnp.abs(z).sum() + jnp.abs(z).prod(), 30, 10
+    ),
+    "Alpine 10": _case("non-smooth", land.alpine, 10, 10),
+    "five depots 10": _case("non-smooth", land.depots, 10, 7),
+    "l1 norm outside a ball 9": _case(
+        "non-smooth", lambda z: jnp.abs(z).sum(), 9, 5, True, ineq=lambda x: 49 - x @ x
+    ),
+    "stepped Rosenbrock 6": _case("stepped", lambda z: jnp.floor(10 * land.rosenbrock(z)), 6, 3),
+    "stepped Rastrigin 12": _case(
+        "stepped", lambda z: land.rastrigin(jnp.round(4 * z) / 4), 12, 5.12
+    ),
+    "terraced cone 25": _case("stepped", lambda z: jnp.floor(jnp.linalg.norm(z)), 25, 100),
+    "stepped g01": _cec("stepped", "g01", lambda f: jnp.floor(10 * f) / 10),
+    "stepped g06": _cec("stepped", "g06", jnp.floor),
+    "stepped g14": _cec("stepped", "g14", lambda f: jnp.floor(10 * f) / 10),
+    "noisy quartic 30": _noisy(_case("", land.quartic, 30, 1.28), absolute=0.3),
+    "noisy ellipsoid 12": _noisy(_case("", land.ellipsoid, 12, 5, True), relative=0.1),
+    "noisy Ackley 5": _noisy(_case("", land.ackley, 5, 32), absolute=0.2),
+    "noisy g09": _noisy(_cec("", "g09"), absolute=0.5),
+    "noisy g18": _noisy(_cec("", "g18"), absolute=0.005),
+    "noisy welded beam": _noisy(_cec("", "welded-beam"), relative=0.01),
+    "mixed Rastrigin 20": _case("mixed-integer", land.rastrigin, 20, 5, integrality=_half(20)),
+    "integer ellipsoid 15": _case(
+        "mixed-integer", land.ellipsoid, 15, 20, True, integrality=np.ones(15, bool)
+    ),
+    "mixed g04": _cec("mixed-integer", "g04", integrality=_half(5)),
+    "mixed g19": _cec("mixed-integer", "g19", integrality=_half(15)),
+    "largest cut 50": _largest_cut(50),
+    "set cover 35": _set_cover(35, 30),
+    "Weierstrass 30": _case("multimodal", land.weierstrass, 30, 0.5),
+    "rotated Schaffer 30": _case("multimodal", land.schaffer, 30, 100, True),
+    "Schwefel 30": _multimodal(land.schwefel, 30, -500, 500),
+    "two funnels 40": _case("multimodal", land.two_funnels, 40, 5.12),
+    "bump 40": _multimodal(land.bump, 40, 0, 10, ineq=lambda x: np.log(0.75) - jnp.log(x).sum()),
+    "Salomon 50": _case("multimodal", land.salomon, 50, 100),
+    "rotated Rastrigin 60": _case("multimodal", land.rastrigin, 60, 5.12, True),
+    "Michalewicz 80": _multimodal(land.michalewicz, 80, 0, np.pi),
+    "rotated Levy 100": _case("multimodal", land.levy, 100, 10, True),
 }
