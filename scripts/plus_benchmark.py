@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import plus_peers
 from plus_problems import HELD_OUT, TUNING, Case, disguised
+from scipy import stats
 
 import problems_jax as pj
 import sfabc_jax as sf
@@ -73,12 +74,12 @@ def further_successes(problem: pj.Problem, seed: int, budget: int | None) -> int
 def protocol(seed: int) -> None:
     """The official protocol, then the means at 240,000 evaluations from the same programs."""
     header("problem", "solved of 25", "success performance", "solved of 250 more")
-    scores = {}
+    costs = {}
     for problem in CEC:
         solved, evaluations = attempts(problem, target_of(problem), seed)
-        scores[problem.name] = score = performance(solved, evaluations)
+        costs[problem.name] = score = performance(solved, evaluations)
         row(problem.name, solved.sum(), count(score), further_successes(problem, seed, BUDGET))
-    row("geometric mean", "", count(geometric_mean(scores[p.name] for p in SCORED)), "")
+    row("geometric mean", "", count(geometric_mean(costs[p.name] for p in SCORED)), "")
 
     header("problem", "feasible of 25", "mean f", "best mean in Table IV", "no worse")
     for problem in CEC[:13]:
@@ -106,13 +107,13 @@ def engineering(seed: int) -> None:
 
 def disguises(seed: int) -> None:
     header("problem", "solved of 25", "success performance")
-    scores = {}
+    costs = {}
     for index, problem in enumerate(CEC):
         changed, offset = disguised(problem, seed + index)
         solved, evaluations = attempts(changed, target_of(problem) + offset, seed)
-        scores[problem.name] = score = performance(solved, evaluations)
+        costs[problem.name] = score = performance(solved, evaluations)
         row(problem.name, solved.sum(), count(score))
-    row("geometric mean", "", count(geometric_mean(scores[p.name] for p in SCORED)))
+    row("geometric mean", "", count(geometric_mean(costs[p.name] for p in SCORED)))
 
 
 def slsqp(seed: int) -> None:
@@ -122,30 +123,43 @@ def slsqp(seed: int) -> None:
         row(problem.name, runs[0].sum(), count(performance(*runs)))
 
 
-def median_score(case: Case, points: Any, feasible: Any) -> float:
-    return float(np.median(np.where(feasible, [case.score(x) for x in points], np.inf)))
+def scores(case: Case, points: Any, feasible: Any) -> np.ndarray:
+    """To eight decimals, so that two runs at the optimum tie."""
+    return np.where(feasible, [case.score(x) for x in points], np.inf).round(8)
 
 
-def medians(case: Case, method: Any, budget: int, seed: int) -> float:
-    result = sf.solve(case.problem, jax.random.key(seed), method, runs=11, max_evaluations=budget)
-    return median_score(case, result.x, result.feasible)
+def our_scores(case: Case, method: Any, budget: int, seed: int) -> np.ndarray:
+    result = sf.solve(case.problem, jax.random.key(seed), method, runs=RUNS, max_evaluations=budget)
+    return scores(case, result.x, result.feasible)
+
+
+def cell(values: np.ndarray, plus: np.ndarray) -> str:
+    """The median: bold if it beats SFABCPlus's, and with † if a rank-sum test says so at 5%."""
+    median = np.median(values)
+    text = f"{median:.{6 if abs(median) > 500 else 3}g}"
+    text = f"**{text}**" if median < np.median(plus) else text
+    return text + "†" * bool(stats.mannwhitneyu(values, plus, alternative="less").pvalue < 0.05)
 
 
 def compare(cases: dict[str, Case], seed: int) -> None:
     names, budgets = ("SFABCPlus", "SFABC", "DE"), (50_000, 5_000)
     header("kind", "problem", *(f"{name}, {budget:,}" for budget in budgets for name in names))
     for name, case in cases.items():
-        scores = []
+        cells = []
         for budget in budgets:
-            scores += [medians(case, method, budget, seed) for method in ("sfabc-plus", "sfabc")]
-            scores += [median_score(case, *plus_peers.evolved(case.problem, budget, seed, 11))]
-        row(case.kind, name, *(f"{s:.{6 if abs(s) > 20 else 3}g}" for s in scores))
+            plus, paper = (our_scores(case, m, budget, seed) for m in ("sfabc-plus", "sfabc"))
+            evolved = scores(case, *plus_peers.evolved(case.problem, budget, seed, RUNS))
+            cells += [cell(values, plus) for values in (plus, paper, evolved)]
+        row(case.kind, name, *cells)
+        jax.clear_caches()
 
 
 def ablation(seed: int) -> None:
     problems = [pj.get(name) for name in ("g02", "g13", "g21", "gear-train")]
-    cases = {name: TUNING[name] for name in ("rotated Rastrigin 30", "stepped g05")}
-    parts = ("local_search", "adaptation", "restarts", "dynamic_tolerances")
+    cases = {
+        name: TUNING[name] for name in ("Rastrigin 100", "rotated Rastrigin 30", "stepped g05")
+    }
+    parts = ("local_search", "onlookers", "adaptation", "restarts", "dynamic_tolerances")
     variants = {"defaults": {}, "`limit=1e9`": {"limit": 1e9}}
     variants |= {f"`{part}=False`": {part: False} for part in parts}
     header("change", *(problem.name for problem in problems), *cases)
@@ -154,11 +168,8 @@ def ablation(seed: int) -> None:
         for problem in problems:
             solved, evaluations = attempts(problem, target_of(problem), seed, method)
             cells.append(f"{solved.sum()}: {count(performance(solved, evaluations))}")
-        row(
-            label,
-            *cells,
-            *(f"{medians(case, method, 20_000, seed):.4g}" for case in cases.values()),
-        )
+        medians = (np.median(our_scores(case, method, 20_000, seed)) for case in cases.values())
+        row(label, *cells, *(f"{median:.4g}" for median in medians))
 
 
 TABLES = {

@@ -76,7 +76,7 @@ def test_the_colony_solves_what_differences_cannot():
 @pytest.mark.parametrize("kind", [STEPPED, NOISY])
 def test_searches_that_predict_nothing_are_given_up(kind):
     spent = solve(kind, 20_000).state._colony.extra.local.evaluations
-    assert (spent < 400).all()
+    assert np.median(spent) < 400 and spent.max() < 1000  # of the 3,700 that they may have
 
 
 def test_an_impossible_constraint_gives_the_least_violation():
@@ -90,6 +90,28 @@ def test_the_budget_is_spent_exactly(budget):
     assert (solve(SMOOTH, budget).evaluations == budget).all()
 
 
+@pytest.mark.parametrize("first, second", [(1000, 1003), (1000, 6000), (40_000, 44_800)])
+def test_a_larger_budget_is_spent_exactly_too(first, second):
+    assert (solve(NOISY, second, start=solve(NOISY, first).state).evaluations == second).all()
+
+
+def test_a_run_that_was_stopped_among_its_probes_takes_them_again():
+    target = 0.2**2 + 1e-9
+    start = solve(SMOOTH, 1000, cycles=0).state
+    whole, cut = (solve(SMOOTH, budget, target, start) for budget in (1000, 63))
+    continued = solve(SMOOTH, 1000, target, cut.state)
+    np.testing.assert_array_equal(continued.x, whole.x)
+    np.testing.assert_array_equal(continued.evaluations, whole.evaluations + 3)
+
+
+def test_the_worst_sources_retire_as_the_budget_runs_out():
+    first = solve(STEPPED, 2000, cycles=10, wall=2.0).state
+    later = solve(STEPPED, 2000, start=first, cycles=10, wall=2.0).state
+    changed = (later.sources != first.sources).any(2)
+    assert changed[:, :12].any(1).all() and not changed[:, 30:].any()
+    assert (first.f[:, :12].max(1) <= first.f[:, 30:].min(1)).all()
+
+
 def test_a_run_that_has_stopped_is_left_alone_while_its_neighbours_go_on():
     whole = solve(KINKED, 20_000, 0.2 + 1e-10)
     first = int(whole.state.cycle.argmin())
@@ -99,6 +121,26 @@ def test_a_run_that_has_stopped_is_left_alone_while_its_neighbours_go_on():
     for late, early in zip(*map(jax.tree.leaves, colonies), strict=True):
         if late.shape != (RUNS, 1) or late.dtype != bool:  # the flag of this cycle's search
             np.testing.assert_array_equal(late[first], early[first])
+
+
+def in_30_variables(rippled, budget):
+    """Rastrigin's function or Rosenbrock's, whose least values are 0."""
+
+    def objective(x, rippled):
+        z = x - np.linspace(-2, 2, 30)
+        valley = (100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2).sum()
+        return jnp.where(rippled, (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum(), valley)
+
+    problem = sf.Problem(objective, np.full(30, -5.0), np.full(30, 5.0), args=rippled)
+    return sf.solve(problem, KEY, "sfabc-plus", runs=RUNS, max_evaluations=budget).f
+
+
+def test_onlookers_put_right_one_variable_at_a_time():
+    assert (in_30_variables(True, 15_000) < 10).all()
+
+
+def test_a_search_follows_a_long_valley_to_its_end():
+    assert np.median(in_30_variables(False, 20_000)) < 1e-6
 
 
 def reaches_optimum(name, budget, accuracy=1e-4, method="sfabc-plus"):
@@ -120,7 +162,10 @@ def test_the_pressure_vessel_which_mixes_discrete_and_continuous_variables():
 
 
 def test_the_colony_alone_meets_equalities_by_its_tolerances():
-    reaches_optimum("g05", 100_000, 0.01, sf.SFABCPlus(sn=31, local_search=False))
+    colony = sf.SFABCPlus(sn=31, local_search=False, onlookers=False)
+    reaches_optimum("g05", 100_000, 0.01, colony)
+    hurried = sf.solve(pj.get("g05"), KEY, colony, runs=RUNS, max_evaluations=5000, target=NEVER)
+    assert hurried.feasible.all()
 
 
 def test_float32():

@@ -76,11 +76,12 @@ def updated(root, z, change):
     return new @ new.T
 
 
-def test_the_update_of_the_root_is_bfgs():
+def test_the_update_of_the_root_is_self_scaling_bfgs():
     rng = np.random.default_rng(1)
     root, z = rng.normal(size=(4, 4)), rng.normal(size=4)
     inverse, step = root @ root.T, root @ z
     change = (np.linalg.inv(inverse) + np.diag([1.0, 2, 3, 4])) @ step
+    inverse *= np.clip(z @ z / (step @ change), *model.STRETCH)
     turn = np.eye(4) - np.outer(step, change) / (step @ change)
     textbook = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
     np.testing.assert_allclose(updated(root, z, change), textbook, atol=1e-10)

@@ -11,23 +11,29 @@ from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._colony.xla import fenced, take
 from sfabc_jax._methods.plus import habits
-from sfabc_jax._methods.plus.habits import Choice
+from sfabc_jax._methods.plus.habits import ONLOOKER, Choice
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
 
 
 def fly(
-    hive: Hive, colony: Colony, order: Rank, leader: Array, scouting: Array
-) -> tuple[Array, Choice]:
-    """A point for each source, and what its bee drew. `leader` is the lane of x_B."""
+    hive: Hive, colony: Colony, order: Rank, leader: Array, record: Array, exhausted: Array
+) -> tuple[Array, Choice, Array]:
+    """A point for each source, what its bee drew, and whether it is a scout.
+
+    `leader` is the lane of x_B, and `record` is each run's best point so far.
+    """
     x, epoch = colony.sources.x, colony.extra.epoch
     words = random.draw(hive, colony.cycle, bees.EMPLOYED, 6 + (len(x) + 1) // 2)
     choice = habits.choose(hive, epoch.habits, len(x), words)
-    guide, partner, other = _companions(hive, _group_leaders(hive, order), words)
+    scouting = exhausted & (choice.kind != ONLOOKER)
+    leaders = _group_leaders(hive, order)
+    guide, partner, other = _companions(hive, leaders, hive.spread(epoch.size), words)
     guide = jnp.where(scouting, leader, guide)
     remembered = jnp.concatenate([x, epoch.former], 1)
     points = bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)
-    return _move(hive, x, *points, choice, scouting, words), choice
+    v = _move(hive, x, hive.spread(record), *points, choice, scouting, words)
+    return v, choice, scouting
 
 
 def _group_leaders(hive: Hive, order: Rank) -> Array:
@@ -40,12 +46,14 @@ def _group_leaders(hive: Hive, order: Rank) -> Array:
 
 
 @fenced
-def _companions(hive: Hive, leaders: Array, words: Array) -> tuple[Array, Array, Array]:
+def _companions(
+    hive: Hive, leaders: Array, size: Array, words: Array
+) -> tuple[Array, Array, Array]:
     """The lanes of a guide, another source, and any source or, past the last lane, a former one."""
-    groups = leaders.shape[1]
-    guide = take(leaders.ravel(), hive.first // hive.sn * groups + random.below(words[2], groups))
-    partner = random.other_than(hive.slot, words[3], hive.sn)
-    other = random.below(words[4], hive.sn) + (words[4] & 1) * len(hive.slot)
+    group = random.below(words[2], size) // GROUP
+    guide = take(leaders.ravel(), hive.first // hive.sn * leaders.shape[1] + group)
+    partner = random.other_than(hive.slot, words[3], size)
+    other = random.below(words[4], size) + (words[4] & 1) * len(hive.slot)
     return hive.first + guide, hive.first + partner, hive.first + other
 
 
@@ -53,6 +61,7 @@ def _companions(hive: Hive, leaders: Array, words: Array) -> tuple[Array, Array,
 def _move(
     hive: Hive,
     x: Array,
+    record: Array,
     guide: Array,
     partner: Array,
     other: Array,
@@ -62,9 +71,20 @@ def _move(
 ) -> Array:
     certain = lax.broadcasted_iota(jnp.uint32, x.shape, 0) == random.below(words[5], len(x))
     changes = certain | random.coins(words[6:], choice.mr)[: len(x)]
-    employed = jnp.where(changes, x + choice.step * ((guide - x) + (partner - other)), x)
+    employed = x + choice.step * ((guide - x) + (partner - other))
+    onlooker = _onlooker(hive, record, guide, choice.step, words)
     scout = moves.smart_flight(x, partner, guide, random.signed_unit(words[5]))
-    v = jnp.where(scouting, scout, employed)
+    looking = choice.kind == ONLOOKER
+    x = jnp.where(looking, record, x)
+    v = jnp.where(scouting, scout, jnp.where(changes, jnp.where(looking, onlooker, employed), x))
     # Halfway to a bound that it crossed: unlike reflection, this can converge on the bound.
     inside = moves.clip(v, hive.lower, hive.upper)
     return moves.clip(jnp.where(inside == v, v, x / 2 + inside / 2), hive.lower, hive.upper)
+
+
+def _onlooker(hive: Hive, record: Array, guide: Array, step: Array, words: Array) -> Array:
+    """The guide's value or, half the time and where that would change nothing, a jump."""
+    # The companions were chosen by these words' top bits, so their lowest are free.
+    copies, sign = words[2] & 1 == 0, jnp.where(words[3] & 1, 1, -1)
+    jump = jnp.maximum(step * hive.upper - step * hive.lower, hive.discrete)
+    return jnp.where(copies & (guide != record), guide, record + sign * jump)

@@ -1,6 +1,8 @@
-"""How a colony of SFABCPlus learns its MR and its step from the flights that succeed."""
+"""How a colony of SFABCPlus learns which kinds of flight pay, and with what step."""
 
-from typing import NamedTuple
+import functools
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +13,18 @@ from sfabc_jax._colony import random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.xla import add_up, fenced
 
-# Each flight takes one of three values of MR, of which the lowest is 1/2n. One variable always
-# changes, as in Eq. 4.
+# Three kinds of flight are employed bees, with an MR of 1/2n or one of those below. One variable
+# always changes, as in Eq. 4, and an onlooker changes no other.
+ONLOOKER = 3
 MIDDLE_MR = 0.3
 HIGH_MR = 0.9
-LEAST_SHARE = 0.1  # of the flights, so that an MR that has failed can come back
+LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
 LEARNING_RATE = 0.1
 STEP_SPREAD = 0.15
 
 
 class Habits(NamedTuple):
-    """One row for each MR, one column for each run."""
+    """One row for each kind of flight, one column for each run."""
 
     steps: Array  # the typical step of the flights that gained
     yields: Array  # a flight's recent share of the colony's gains
@@ -30,13 +33,14 @@ class Habits(NamedTuple):
 class Choice(NamedTuple):
     """What each bee drew."""
 
-    row: Array
+    kind: Array
     mr: Array
     step: Array
 
 
-def initial(hive: Hive) -> Habits:
-    return Habits(jnp.full((3, hive.runs), 0.5, float), jnp.full((3, hive.runs), 1, float))
+def initial(hive: Hive, onlookers: bool) -> Habits:
+    shape = (ONLOOKER + onlookers, hive.runs)
+    return Habits(jnp.full(shape, 0.5, float), jnp.ones(shape, float))
 
 
 def choose(hive: Hive, habits: Habits, variables: int, words: Array) -> Choice:
@@ -45,23 +49,27 @@ def choose(hive: Hive, habits: Habits, variables: int, words: Array) -> Choice:
 
 
 def _shares(habits: Habits) -> Array:
-    return LEAST_SHARE + (1 - 3 * LEAST_SHARE) * habits.yields / add_up(habits.yields)
+    free = 1 - len(habits.yields) * LEAST_SHARE
+    return LEAST_SHARE + free * habits.yields / add_up(habits.yields)
 
 
 @fenced
 def _choose(shares: Array, steps: Array, low_mr: float, words: Array) -> Choice:
     spin, s = random.unit(words[0]), random.signed_unit(words[1])
-    row = (spin > shares[0]).astype(jnp.int32) + (spin > shares[0] + shares[1])
-    mr = jnp.where(row == 0, low_mr, jnp.where(row == 1, MIDDLE_MR, HIGH_MR))
-    typical = jnp.where(row == 0, steps[0], jnp.where(row == 1, steps[1], steps[2]))
+    kind = sum(((spin > edge).astype(jnp.int32) for edge in accumulate(shares[:-1])), jnp.int32(0))
+
+    def of_kind(values: Any) -> Array:
+        return lax.select_n(kind, *(jnp.full_like(spin, value) for value in values))
+
+    mr, typical = of_kind((low_mr, MIDDLE_MR, HIGH_MR, 0)), of_kind(steps)
     # s / (1 − s²) has the tails of Cauchy's distribution, without the cost of a tangent.
-    return Choice(row, mr, jnp.minimum(abs(typical + STEP_SPREAD * s / (1 - s * s)), 1))
+    return Choice(kind, mr, jnp.minimum(abs(typical + STEP_SPREAD * s / (1 - s * s)), 1))
 
 
 def learn(hive: Hive, habits: Habits, choice: Choice, gain: Array) -> Habits:
-    """A row that gained nothing keeps its step, and a run that gained nothing keeps everything."""
+    """A kind that gained nothing keeps its step, and a run that gained nothing keeps everything."""
     total, first, second = lax.reduce(
-        jax.tree.map(hive.by_run, _moments(choice, gain)),
+        jax.tree.map(hive.by_run, _moments(choice, gain, len(habits.steps))),
         (np.zeros((), gain.dtype),) * 3,
         lambda a, b: tuple(map(lax.add, a, b)),
         (2,),
@@ -75,7 +83,7 @@ def learn(hive: Hive, habits: Habits, choice: Choice, gain: Array) -> Habits:
     return Habits(steps, towards(habits.yields, total / add_up(total) / _shares(habits)))
 
 
-@fenced
-def _moments(choice: Choice, gain: Array) -> tuple[Array, Array, Array]:
-    gain = jnp.where(choice.row == np.arange(3, dtype=np.int32)[:, None], gain, 0)
+@functools.partial(fenced, static=2)
+def _moments(choice: Choice, gain: Array, kinds: int) -> tuple[Array, Array, Array]:
+    gain = jnp.where(choice.kind == np.arange(kinds, dtype=np.int32)[:, None], gain, 0)
     return gain, gain * choice.step, gain * choice.step**2

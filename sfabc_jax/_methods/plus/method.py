@@ -10,11 +10,11 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method, size, switch
-from sfabc_jax._methods.plus import forage, refine
+from sfabc_jax._methods.plus import epochs, forage, pace, refine
 
 
 class Extra(NamedTuple):
-    epoch: forage.Epoch
+    epoch: epochs.Epoch
     local: refine.Refinement | None
 
     @property
@@ -31,14 +31,16 @@ class SFABCPlus(Method):
 
     Args:
         sn: the number of food sources. A cycle evaluates one point for each, and in some cycles
-            up to n + 3 more for the local search.
+            up to n + 3 more for the local search. As `max_evaluations` runs out the worst sources
+            retire, down to 12, unless `mcn` is given.
         mcn: the number of cycles. By default enough to spend `max_evaluations`, or else about
             what `SFABC` does: 232,000 evaluations, or 152,000 for a problem with equalities.
         limit: the failed trials after which a source is abandoned for a smart flight (Eq. 6).
-            By default 0.75·budget / (sn·n) for n variables, kept between 6 and 150.
+            By default a 500th of the budget, kept between 50 and 150.
         tolerance: the last δ, within which an equality counts as satisfied.
         local_search: False leaves the colony alone. Its state then holds no n × n matrix.
-        adaptation: False keeps the step and the mix of MR values as they start.
+        onlookers: False sends no bees to change single variables of the best point so far.
+        adaptation: False keeps the steps and the mix of flights as they start.
         restarts: False never scatters a colony that has converged or stalled.
         dynamic_tolerances: False holds ε at 0 and δ at `tolerance`.
 
@@ -48,13 +50,14 @@ class SFABCPlus(Method):
 
     sn: int = size(60, 4, 2**16 - 1)
     local_search: bool = switch()
+    onlookers: bool = switch()
     adaptation: bool = switch()
     restarts: bool = switch()
     dynamic_tolerances: bool = switch()
 
     def _start(self, hive: Hive, colony: Colony) -> Colony:
         local = refine.start(hive, colony) if self.local_search else None
-        colony, epoch = forage.settle(self, hive, colony, colony.sources)
+        colony, epoch = epochs.settle(self, hive, colony, colony.sources)
         return colony._replace(extra=Extra(epoch, local))
 
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
@@ -85,12 +88,12 @@ class SFABCPlus(Method):
     def _cycles(self, has_equalities: bool, max_evaluations: Any) -> Any:
         if max_evaluations is None:
             return max((152_000 if has_equalities else 232_000) // self.sn, 2 * refine.OPENING)
-        # Only in the opening can a cycle cost less than sn evaluations.
-        return max_evaluations // self.sn + (refine.OPENING if self.local_search else 0) + 1
+        # In the opening the colony may wait.
+        return pace.cycles(self.sn, max_evaluations) + refine.OPENING * self.local_search
 
     def _defaults(self, colony: Colony) -> dict[str, Any]:
         # Smart flights draw the colony together, which is wanted sooner when evaluations are few.
-        return {"limit": jnp.clip(0.75 * colony.budget / (self.sn * len(colony.sources.x)), 6, 150)}
+        return {"limit": jnp.clip(colony.budget / 500, 50, 150)}
 
     def _extra_numbers(self, variables: int) -> int:
         return variables * (self.sn + variables * self.local_search)

@@ -14,7 +14,7 @@ from sfabc_jax._methods.plus.qp import norm, solve_qp, times
 
 FIRST_STEP = 4.0  # in trust radii, before any curvature is known
 DAMPING = 0.2
-MAX_STRETCH = 4.0
+STRETCH = 0.75, 4.0  # the least and the most in one update
 PENALTY = 1.5  # the merit function's weights, in multipliers
 
 
@@ -62,8 +62,9 @@ def updated_root(root: Array, plan: Plan, change: Array) -> Array:
     """BFGS in product form, after a step that changed the slopes by `change`."""
     y = times(root.T, change[0] + times(change[1:].T, plan.multipliers))
     zz, zy = times(plan.z, plan.z), times(plan.z, y)
-    # BFGS is slow to lengthen steps that are too short, so stretch the whole model first.
-    stretch = jnp.sqrt(jnp.where(zy > 0, jnp.clip(zz / zy, 1, MAX_STRETCH), 1))
+    # BFGS mends one direction a step, so rescale the whole model first. It is slowest to
+    # lengthen steps that are too short.
+    stretch = jnp.sqrt(jnp.where(zy > 0, jnp.clip(zz / zy, *STRETCH), 1))
     root, y, z, zz = root * stretch, y * stretch, plan.z / stretch, zz / stretch**2
     # Powell's damping keeps the curvature positive.
     share = jnp.where(zy < DAMPING * zz, (1 - DAMPING) * zz / (zz - zy), 1)

@@ -1,8 +1,8 @@
 """The local half of SFABCPlus: when searches run and where they start, for a batch of runs.
 
-A batch pays for a phase whenever any run is in it, so searches run only in windows that the cycle
-number fixes: a long opening, and then a short one now and then. A search that a window cuts short
-goes on in the next.
+A batch pays for a phase whenever any run is in it, so searches run in windows that the cycle number
+fixes: a long opening, and then a short one now and then. A search that a window cuts short goes on
+in the next, unless it has led for long. A closing window, as the budget ends, polishes the record.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._methods.plus import forage, search
+from sfabc_jax._methods.plus import epochs, pace, search
 from sfabc_jax._methods.plus.model import Point, Region
 from sfabc_jax._methods.plus.search import Search
 
@@ -40,6 +40,7 @@ class Refinement(NamedTuple):
     search: Search
     active: Array  # the run does an iteration in this cycle
     cycle: Array  # the cycle for which `active` was decided
+    closing: Array  # the last window has opened
     turn: Array  # the searches begun in this window
     origin: Array  # the turn of the current search
     evaluations: Array
@@ -51,7 +52,8 @@ def start(hive: Hive, colony: Colony) -> Refinement:
     found, zero = colony.sources, jnp.zeros_like(colony.cycle)
     idle = search.idle(len(found.x), len(found.g) + len(found.h))
     idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], hive.runs, -1), idle)
-    return Refinement(idle, zero > 0, colony.cycle, zero, zero, zero, zero, zero + jnp.inf)
+    no = zero > 0
+    return Refinement(idle, no, colony.cycle, no, zero, zero, zero, zero, zero + jnp.inf)
 
 
 def schedule(hive: Hive, colony: Colony) -> Refinement:
@@ -59,21 +61,21 @@ def schedule(hive: Hive, colony: Colony) -> Refinement:
     local, cycle = colony.extra.local, colony.cycle
     running, opening = cycle != local.cycle, cycle <= OPENING
     into_window = (cycle - OPENING) % PERIOD - (PERIOD - WINDOW)
-    turn = jnp.where(running & ~opening & (into_window == 0), 0, local.turn)
-    affordable = local.evaluations < _allowance(colony) + SHARE * colony.evaluations
-    wanted = jnp.where(
-        local.search.running,
-        affordable | local.search.leading,
-        affordable & ((local.doubts < MAX_DOUBTS) | (turn <= FROM_RECORD)),
-    )
-    active = running & (opening | (into_window >= 0)) & wanted & ~hive.discrete.all()
-    return local._replace(active=active, cycle=cycle, turn=turn)
+    turn = jnp.where(running & ~opening & (into_window == 0), FROM_LEADER, local.turn)
+    local = _closed(local, turn, jnp.where(running, pace.is_closing(hive, colony), local.closing))
+    current, closing = local.search, local.closing
+    veteran = current.running & (current.age > search.MAX_AGE)
+    in_window = opening | (into_window >= 0) | closing | veteran
+    affordable = closing | (local.evaluations < pace.allowance(colony) + SHARE * colony.evaluations)
+    hopeful = (local.turn <= FROM_RECORD) | (~closing & (local.doubts < MAX_DOUBTS))
+    wanted = jnp.where(current.running, affordable | current.leading, affordable & hopeful)
+    return local._replace(active=running & in_window & wanted & ~hive.discrete.all(), cycle=cycle)
 
 
 def comes_first(hive: Hive, colony: Colony) -> Array:
     """Whether the colony should wait, because searches alone may well solve the problem."""
     local = colony.extra.local
-    early = (colony.cycle <= OPENING) & (local.evaluations < _allowance(colony))
+    early = (colony.cycle <= OPENING) & (local.evaluations < pace.allowance(colony))
     return local.active & early & (local.doubts < MAX_DOUBTS) & ~hive.discrete.any()
 
 
@@ -82,11 +84,14 @@ def probes(method: Any, hive: Hive, colony: Colony) -> Flight:
     local = _with_new_searches(method, hive, colony, region)
     points, wanted = _each_run(search.probes)(local.search, region)
     x = points.transpose(1, 2, 0).reshape(len(region.span), -1)
-    return Flight(x, (wanted & local.active).T.ravel(), memo=local)
+    wanted = (wanted & local.active).T.ravel()
+    return Flight(x, wanted, memo=(local, wanted))
 
 
 def accept_probes(method: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
-    local, region = flight.memo, _region(method, hive, colony)
+    (local, wanted), region = flight.memo, _region(method, hive, colony)
+    # A run that was stopped among its probes takes them again if it is continued.
+    local = local._replace(active=local.active & hive.by_run(flight.flown == wanted).all(1))
     values = hive.by_run(_as_point(found).values).transpose(2, 0, 1)
     planned = _each_run(search.accept_probes)(local.search, region, values, local.active)
     return _advanced(hive, colony, local, planned, flight)
@@ -115,7 +120,7 @@ def accept_correction(
 ) -> Colony:
     local, region = colony.extra.local, _region(method, hive, colony)
     judged = _each_run(search.accept_correction)(
-        local.search, region, _as_point(found), flight.flown, forage.record(method, hive, colony)
+        local.search, region, _as_point(found), flight.flown, epochs.record(method, hive, colony)
     )
     ended = local.active & ~judged.running
     # The record is often a minimum already, so a search from it that fails says nothing.
@@ -131,9 +136,14 @@ def is_due(_: Any, __: Hive, colony: Colony) -> Array:
     return colony.extra.local.active
 
 
-def _allowance(colony: Colony) -> Array:
-    """The evaluations that searches may spend before the colony flies."""
-    return jnp.clip(colony.budget / 20, 1000, 4000)
+def _closed(local: Refinement, turn: Array, closing: Array) -> Refinement:
+    """The closing window drops a search that is behind, and starts one at the record."""
+    opens, current = closing & ~local.closing, local.search
+    return local._replace(
+        search=current._replace(running=current.running & (current.leading | ~opens)),
+        turn=jnp.where(opens, FROM_RECORD, jnp.where(closing, local.turn, turn)),
+        closing=closing,
+    )
 
 
 def _with_new_searches(method: Any, hive: Hive, colony: Colony, region: Region) -> Refinement:
@@ -144,7 +154,7 @@ def _with_new_searches(method: Any, hive: Hive, colony: Colony, region: Region) 
     best = best_of(colony.best, hive.runs, method.tolerance).x
     beside = hive.discrete.any() & (local.turn % 4 != 3)
     x = jnp.where(beside, _beside(hive, best, u[1:], region), x)
-    x = jnp.where(local.turn == FROM_LEADER, forage.leader(hive, colony), x)
+    x = jnp.where(local.turn == FROM_LEADER, epochs.leader(hive, colony), x)
     x = jnp.where(local.turn == FROM_RECORD, best, x)
     polishing = (local.turn <= FROM_RECORD) & (colony.cycle > 1)
     radius = jnp.where(polishing, POLISH_RADIUS * region.zoom(x), RANDOM_RADIUS)

@@ -84,9 +84,8 @@ def accept_probes(search: Search, region: Region, values: Array, active: Array) 
         jnp.where(search.moved, learnt, search.root),
     )
     reach = jnp.where(search.wary, WARY_REACH, 1)
-    rounding = (
-        search.spacing**1.7
-    )  # at the usual spacing √eps, 11 eps in float32 and 220 in float64
+    # At the usual spacing √eps, this is 11 eps in float32 and 220 in float64.
+    rounding = search.spacing**1.7
     plan = model.make_plan(at, slopes, root, region, search.radius, reach, rounding, active)
     return search._replace(at=at, slopes=slopes, root=root, plan=plan)
 
@@ -123,7 +122,7 @@ def accept_correction(
     )
     # Slopes predict even noise over their own spacing, and a plateau over any length.
     telling = (plan.length > 100 * search.spacing) & (search.slopes[0] != 0).any()
-    return _reviewed(search, region, before, record)._replace(
+    return _reviewed(search, region, before, gain, record)._replace(
         at=choose(moved, choose(use_found, found, search.trial), search.at),
         plan=plan._replace(z=plan.z + jnp.where(use_found, _shift(search, region), 0)),
         radius=radius,
@@ -134,7 +133,7 @@ def accept_correction(
     )
 
 
-def _reviewed(search: Search, region: Region, merit: Array, record: Array) -> Search:
+def _reviewed(search: Search, region: Region, merit: Array, gain: Array, record: Array) -> Search:
     """Ends a search that has arrived, or that is not worth going on with."""
     plan, f, eps = search.plan, search.at.values[0], jnp.finfo(merit.dtype).eps
     rounding = 4 * eps * abs(f) + times(plan.weights, plan.margin)
@@ -143,7 +142,8 @@ def _reviewed(search: Search, region: Region, merit: Array, record: Array) -> Se
     hopeless = interior & (search.age > 2) & (merit - HOPE * plan.gain > record)
     stuck = plan.restoring & (plan.gain < STUCK * (merit - f) * jnp.minimum(10 * search.radius, 1))
     collapsed = search.radius < 0.01 * search.spacing * region.zoom(search.at.x)
-    leading = merit - plan.gain <= record
+    # The record already counts this search's own step, which may have gained more than predicted.
+    leading = merit - jnp.fmax(plan.gain, 2 * gain) <= record
     old = search.age > jnp.where(leading, MAX_LEADING_AGE, MAX_AGE)
     # On a plateau the model converges without having seen the basin.
     sensed = ((search.slopes != 0).any(0) | (region.span == 0)).all()

@@ -1,0 +1,61 @@
+"""How SFABCPlus paces itself, so that it converges by the end of a budget of any size."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.state import Colony
+
+FEWEST = 12  # sources
+LONGEST_HORIZON = 400  # cycles
+SPARE = 0.1  # the share of a run that is left when δ must be final
+CLOSING_SHARE = 0.08  # of the budget,
+CLOSING_CYCLES = 40  # or what this many cycles with a search cost, if that is less
+
+
+def horizon(colony: Colony) -> Array:
+    """The cycles in which a colony is given to converge."""
+    return jnp.minimum(2 * jnp.sqrt(colony.budget), LONGEST_HORIZON)
+
+
+def size(hive: Hive, colony: Colony) -> Array:
+    """The sources that should fly: as many as the evaluations left can carry to the horizon."""
+    affordable = jnp.ceil(_remaining(hive, colony) / horizon(colony))
+    return jnp.minimum(jnp.maximum(affordable, FEWEST), hive.sn).astype(jnp.uint32)
+
+
+def cycles(sn: int, evaluations: Any) -> Any:
+    """Enough for a colony that follows `size` to spend these evaluations."""
+    fewest = min(sn, FEWEST)
+    shrinking = math.ceil(LONGEST_HORIZON * math.log(sn / fewest))
+    return jnp.minimum(evaluations // fewest, evaluations // sn + shrinking) + 1
+
+
+def cycles_to_deadline(hive: Hive, colony: Colony, size: Array) -> Array:
+    """The cycles, at this size, until δ must be final. A run past its plan has no deadline."""
+    by_evaluations = (_remaining(hive, colony) - SPARE * colony.budget) / size
+    by_cycles = jnp.where(
+        colony.cycle <= colony.mcn, (1 - SPARE) * colony.mcn - colony.cycle, jnp.inf
+    )
+    return jnp.maximum(jnp.minimum(by_evaluations, by_cycles), 1)
+
+
+def allowance(colony: Colony) -> Array:
+    """The evaluations that searches may spend before the colony flies."""
+    return jnp.minimum(12 * jnp.sqrt(colony.budget), 4000)
+
+
+def is_closing(hive: Hive, colony: Colony) -> Array:
+    """Whether only enough is left to polish what has been found."""
+    needed = CLOSING_CYCLES * (FEWEST + len(colony.sources.x) + 2)
+    return _remaining(hive, colony) < jnp.minimum(CLOSING_SHARE * colony.budget, needed)
+
+
+def _remaining(hive: Hive, colony: Colony) -> Array:
+    """The evaluations left, or +inf for a run that is planned in cycles or is past its plan."""
+    left = colony.budget - colony.evaluations
+    in_evaluations = colony.budget < hive.sn * colony.mcn.astype(float)
+    return jnp.where(in_evaluations & (left > 0), left, jnp.inf)
