@@ -19,7 +19,8 @@ def chunk_sizes(method: Method, rows: int) -> tuple[int, int]:
     """The most runs at once on a CPU and on an accelerator, for points of `rows` numbers."""
     numbers = method.sn * (rows + 4)
     largest = max(numbers, method._extra_numbers(rows))
-    return max(_CPU_NUMBERS // numbers, 1), max(_ACCELERATOR_NUMBERS // largest, 1)
+    on_cpu = method._chunk_factor * _CPU_NUMBERS // numbers
+    return max(on_cpu, 1), max(_ACCELERATOR_NUMBERS // largest, 1)
 
 
 def check_fits(runs: int, method: Method, rows: int, records: int, itemsize: int) -> None:

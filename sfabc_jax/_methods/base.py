@@ -77,6 +77,7 @@ class Method:
     _takes_constraints: ClassVar[bool] = True
     _ignores_padding: ClassVar[bool] = False  # whether variables fixed at 0 leave a run as it is
     _reads_g: ClassVar[bool] = True  # False spares the cycle from storing each inequality's value
+    _chunk_factor: ClassVar[int] = 1  # lets a CPU take this many times more runs at once
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)

@@ -75,6 +75,7 @@ class SFABCPlus(Method):
         return forage.propose(self, hive, colony, self._awake(hive, colony))
 
     _name = "sfabc-plus"
+    _chunk_factor = 3  # smaller chunks run no faster, and joining their results is slow to compile
 
     @property
     def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
