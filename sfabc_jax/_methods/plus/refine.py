@@ -64,7 +64,7 @@ def schedule(hive: Hive, colony: Colony) -> Refinement:
     turn = jnp.where(running & ~opening & (into_window == 0), FROM_LEADER, local.turn)
     local = _closed(local, turn, jnp.where(running, pace.is_closing(hive, colony), local.closing))
     current, closing = local.search, local.closing
-    veteran = current.running & (current.age > search.MAX_AGE)
+    veteran = current.running & ~current.plan.restoring & (current.age > search.MAX_AGE)
     in_window = opening | (into_window >= 0) | closing | veteran
     affordable = closing | (local.evaluations < pace.allowance(colony) + SHARE * colony.evaluations)
     hopeful = (local.turn <= FROM_RECORD) | (~closing & (local.doubts < MAX_DOUBTS))
