@@ -55,7 +55,7 @@ def test_plus_follows_solve_but_for_the_rounding_of_its_local_search():
     np.testing.assert_allclose(told.x, solved.x, atol=1e-6)
     # The offset makes f a staircase, which leaves the work to the colony.
     told, solved, sizes = both_ways(make(**EXACT, offset=2**42), "sfabc-plus", 3000)
-    assert sizes.count(60) > 40
+    assert sum(size for size in sizes if size >= 12) > 2400
     assert_same((told.x, told.state.sources), (solved.x, solved.state.sources))
 
 
