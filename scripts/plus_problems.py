@@ -89,42 +89,27 @@ def _noisy(case: Case, absolute: float = 0.0, relative: float = 0.0) -> Case:
     return Case("noisy", case.problem.replace(objective=objective), case.score)
 
 
+def _binary(objective: Function, n: int, ineq: Function | None = None) -> Case:
+    problem = pj.Problem(objective, np.zeros(n), np.ones(n), ineq, integrality=np.ones(n, bool))
+    return Case("mixed-integer", problem, objective)
+
+
 def _knapsack(n: int, resources: int) -> Case:
     random = np.random.default_rng(n)
     weights = random.integers(1, 100, (resources, n)).astype(float)
     worth = weights.mean(0).round() + random.integers(1, 40, n)
-    problem = pj.Problem(
-        lambda x: -worth @ x,
-        np.zeros(n),
-        np.ones(n),
-        ineq=lambda x: weights @ x - 0.4 * weights.sum(1),
-        integrality=np.ones(n, bool),
-    )
-    return Case("mixed-integer", problem, problem.objective)
+    return _binary(lambda x: -worth @ x, n, lambda x: weights @ x - 0.4 * weights.sum(1))
 
 
 def _largest_cut(n: int) -> Case:
     weights = np.triu(np.random.default_rng(n).integers(-5, 10, (n, n)), 1).astype(float)
-    problem = pj.Problem(
-        lambda x: -x @ (weights + weights.T) @ (1 - x),
-        np.zeros(n),
-        np.ones(n),
-        integrality=np.ones(n, bool),
-    )
-    return Case("mixed-integer", problem, problem.objective)
+    return _binary(lambda x: -x @ (weights + weights.T) @ (1 - x), n)
 
 
 def _set_cover(n: int, items: int) -> Case:
     random = np.random.default_rng(n)
     covers, cost = random.random((items, n)) < 0.2, random.integers(10, 50, n).astype(float)
-    problem = pj.Problem(
-        lambda x: cost @ x,
-        np.zeros(n),
-        np.ones(n),
-        ineq=lambda x: 1 - covers.astype(float) @ x,
-        integrality=np.ones(n, bool),
-    )
-    return Case("mixed-integer", problem, problem.objective)
+    return _binary(lambda x: cost @ x, n, lambda x: 1 - covers.astype(float) @ x)
 
 
 def _multimodal(function: Function, n: int, lower: float, upper: float, **more: Any) -> Case:

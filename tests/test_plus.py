@@ -123,15 +123,15 @@ def test_a_run_that_has_stopped_is_left_alone_while_its_neighbours_go_on():
             np.testing.assert_array_equal(late[first], early[first])
 
 
-def in_30_variables(rippled, budget):
+def ripples_or_valley(x, rippled):
     """Rastrigin's function or Rosenbrock's, whose least values are 0."""
+    z = x - np.linspace(-2, 2, 30)
+    valley = (100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2).sum()
+    return jnp.where(rippled, (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum(), valley)
 
-    def objective(x, rippled):
-        z = x - np.linspace(-2, 2, 30)
-        valley = (100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2).sum()
-        return jnp.where(rippled, (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum(), valley)
 
-    problem = sf.Problem(objective, np.full(30, -5.0), np.full(30, 5.0), args=rippled)
+def in_30_variables(rippled, budget):
+    problem = sf.Problem(ripples_or_valley, np.full(30, -5.0), np.full(30, 5.0), args=rippled)
     return sf.solve(problem, KEY, "sfabc-plus", runs=RUNS, max_evaluations=budget).f
 
 
