@@ -4,8 +4,7 @@ Usage: python scripts/benchmark_minimize.py [--variables N] [--evaluations N] [-
 
 The figure is the warm time for each point that a solver tries, so it is mostly overhead. SciPy
 skips the objective at an infeasible point, and such a point counts as tried. The solvers take
-turns and keep their fastest repeat. Exits with 1 if the default method is slower than SciPy in a
-point-by-point case.
+turns and keep their fastest repeat. Exits with 1 if a point-by-point case is slower than SciPy.
 """
 
 import argparse
@@ -75,7 +74,7 @@ def main() -> int:
                 warm[name] = min(warm[name], 1e6 * seconds / points)
         for method in METHODS:
             ratio = warm[method] / warm["scipy"]
-            slower |= ratio > 1 and method == "sfabc" and case != "vectorized"
+            slower |= ratio > 1 and case != "vectorized"
             print(
                 f"| {case} | {method} | {first[method]:.1f} | {warm[method]:.1f} "
                 f"| {warm['scipy']:.1f} | {ratio:.2f} |"
