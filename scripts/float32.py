@@ -10,12 +10,13 @@ import numpy as np
 
 import problems_jax as pj
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 PROBLEMS = pj.suite("cec2006")
 
 
 def protocol(x64: bool) -> list[sf.Result]:
-    with jax.enable_x64(x64), warnings.catch_warnings(action="ignore"):
+    with enable_x64(x64), warnings.catch_warnings(action="ignore"):
         return jax.device_get(sf.solve_all(PROBLEMS, jax.random.key(0), runs=30))
 
 
@@ -25,7 +26,7 @@ def mean(result: sf.Result) -> str:
 
 
 def true_violations(problem: sf.Problem, x: np.ndarray) -> np.ndarray:
-    with jax.enable_x64():
+    with enable_x64():
         _, g, h = map(np.asarray, jax.vmap(problem.evaluate)(x.astype(float)))
     return np.maximum(g, 0).sum(1) + np.maximum(abs(h) - 1e-4, 0).sum(1)
 

@@ -7,6 +7,7 @@ import pytest
 
 import problems_jax as pj
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:float32")
@@ -16,7 +17,7 @@ BOWL = sf.Problem(lambda x: x @ x, [-1, -1], [1, 1])
 
 
 def lowered(function, platform):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         key = jax.ShapeDtypeStruct((2,), "uint32")
         return jax.export.export(jax.jit(function), platforms=[platform])(key).mlir_module()
 

@@ -8,6 +8,7 @@ import pytest
 from adjustable import make, values
 
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 KEY = jax.random.key(3)
 # Every product here is exact, so NumPy and compiled code give the same bits.
@@ -60,7 +61,7 @@ def test_plus_follows_solve_but_for_the_rounding_of_its_local_search():
 
 
 def test_it_works_in_float64_whatever_jax_is_set_to():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         search = advance(start(), 9)
         result, x = search.result, search.ask()
         assert not jax.config.jax_enable_x64

@@ -12,8 +12,9 @@ import pytest
 from adjustable import METHODS, make
 
 import sfabc_jax as sf
-from sfabc_jax._drivers.checkpoint import VERSION
-from sfabc_jax._drivers.files import write_atomically
+from sfabc_jax._compat import enable_x64
+from sfabc_jax._storage.checkpoint import VERSION
+from sfabc_jax._storage.files import write_atomically
 
 KEY = jax.random.key(0)
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -96,7 +97,7 @@ def test_another_problem_is_refused(other, cause):
 
 
 def test_another_precision_or_kind_is_refused():
-    with jax.enable_x64(False), pytest.raises(ValueError, match="in float64, but JAX"):
+    with enable_x64(False), pytest.raises(ValueError, match="in float64, but JAX"):
         sf.load(SAVED, PROBLEM)
     with pytest.raises(ValueError, match=r"AskTell\.load"):
         sf.load(FIXTURES / "state-v1-ask-tell.npz", PROBLEM)

@@ -24,6 +24,7 @@ from scipy.optimize import Bounds
 
 import problems_jax as pj
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 KEY = jax.random.key(0)
 BUDGET = 6000
@@ -110,7 +111,7 @@ def test_bounds_of_different_lengths_name_the_variable():
 def test_float32_optimum_on_a_bound_is_inside_and_can_be_fed_back():
     assert float(np.float32(1e-4)) < 1e-4  # so that rounding to the nearest would leave the box
     problem = make(1e-4, 1, constrained=False, slopes=1)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         first = by_solve(problem, "sfabc", 20_000)
         again = by_solve(problem, "sfabc", 60, x0=first.x)
     assert first.x.dtype == np.float32

@@ -21,6 +21,7 @@ from scipy.optimize import (
 )
 
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 BOX = [(-2, 2)] * 3
 QUICK = {"seed": 0, "max_evaluations": 300}
@@ -150,7 +151,7 @@ def test_the_callers_precision_is_left_alone_and_calls_can_nest():
         seen.add((jnp.asarray(x).dtype.name, x.dtype.name))
         return sf.minimize(sphere, BOX, (x,), x0=x, seed=0, max_evaluations=25).fun + math.fsum(x)
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = sf.minimize(outer, BOX, seed=0, max_evaluations=45)
         precise = sf.minimize(sphere, BOX, 0.1, seed=0, max_evaluations=10_000)
         assert not jax.config.jax_enable_x64
@@ -282,7 +283,7 @@ def test_jit_compiles_the_whole_run():
         return jnp.sum((x - centre) ** 2)
 
     kept = LinearConstraint([1, 1, 0], 1, 3, keep_feasible=True)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = sf.minimize(
             fun, BOX, (0,), constraints=[kept, SPELLINGS["dicts"][2]], seed=0, jit=True
         )

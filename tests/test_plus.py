@@ -7,6 +7,7 @@ import pytest
 
 import problems_jax as pj
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 KEY, RUNS, NEVER = jax.random.key(7), 6, -1e300
 CENTRE = np.array([0.3, -0.2, 0.1, 0.4])
@@ -169,5 +170,5 @@ def test_the_colony_alone_meets_equalities_by_its_tolerances():
 
 
 def test_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         reaches_optimum("g07", 2000, 5e-3)

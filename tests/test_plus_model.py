@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._methods.plus import model
 from sfabc_jax._methods.plus.qp import solve_qp
 
@@ -52,7 +53,7 @@ def by_scipy(slope, rows, low, high, cap):
 @pytest.mark.parametrize(("x64", "accuracy"), [(True, 1e-5), (False, 1e-3)])
 def test_the_qp_solver_agrees_with_scipy(cap, x64, accuracy):
     cases = programmes(cap)
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         z, multipliers, _ = map(np.asarray, solve_all(*cases))
     expected = [by_scipy(*case) for case in zip(*cases, strict=True)]
     np.testing.assert_allclose(z, expected, atol=accuracy)

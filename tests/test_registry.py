@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import problems_jax as pj
+from sfabc_jax._compat import enable_x64
 
 CEC2006 = [f"g{number:02}" for number in range(1, 25)]
 ENGINEERING = [
@@ -78,7 +79,7 @@ def test_functions_can_be_sent_to_other_processes(name):
 )
 @pytest.mark.parametrize("name", NAMES)
 def test_functions_keep_the_dtype_of_x(name, x64, dtype):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         x = jax.ShapeDtypeStruct((pj.info(name).dimension,), dtype)
         values = jax.tree.leaves([jax.eval_shape(fn, x) for fn in functions(pj.get(name))])
     assert {(value.shape, value.dtype.name) for value in values} == {((), dtype)}

@@ -11,6 +11,7 @@ import pytest
 
 import problems_jax as pj
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 KEY = jax.random.key(0)
 # The closest point to `args` on a line, within a half-plane. The optimum is (0.25, 0.75).
@@ -186,7 +187,7 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size():
 
 
 def test_float32_warns_of_what_it_cannot_resolve():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         with pytest.warns(RuntimeWarning, match="equality tolerance") as caught:
             jax.eval_shape(lambda: sf.solve(pj.get("g05"), KEY))
         assert caught[0].filename == __file__

@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import sfabc_jax as sf
+from sfabc_jax._compat import enable_x64
 
 KEY = jax.random.key(0)
 SHORT = sf.SFABC(mcn=150)
@@ -105,7 +106,7 @@ def test_inside_an_outer_scan(x64):
         result = sf.solve(nearest(position + 0.5, position + 0.25), key, SHORT, x0=position)
         return result.x, result.x
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         _, path = jax.lax.scan(chase, jnp.zeros(2), jax.random.split(KEY, 3))
     assert path.dtype == ("float64" if x64 else "float32")
     np.testing.assert_allclose(np.asarray(path)[:, 0], [0.25, 0.5, 0.75], atol=1e-5)

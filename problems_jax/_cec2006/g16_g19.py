@@ -1,5 +1,6 @@
 """CEC 2006, g16 to g19."""
 
+import functools
 import math
 
 import jax
@@ -18,7 +19,7 @@ G16_RANGES = (
 )  # fmt: skip
 
 
-@jax.jit(inline=True)
+@functools.partial(jax.jit, inline=True)
 def g16_model(x: Array) -> tuple[Array, list[Array]]:
     """f and g, which share a long chain of terms. The `jit` has it traced once for both."""
     x1, x2, x3, x4, x5 = x

@@ -10,10 +10,10 @@ import numpy as np
 from problems_jax import Problem
 from sfabc_jax._cli import options
 from sfabc_jax._drivers.job import make_job
-from sfabc_jax._drivers.solve import solve
-from sfabc_jax._drivers.space import working_float
+from sfabc_jax._frontends.solve import solve
 from sfabc_jax._methods import METHODS, as_method
 from sfabc_jax._methods.base import Method
+from sfabc_jax._results.space import working_float
 from sfabc_jax._studies import subjects
 
 _PROBLEMS = ["g01", "g07", "g13"]

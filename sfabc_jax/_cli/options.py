@@ -14,7 +14,7 @@ import problems_jax
 from problems_jax import Problem
 from sfabc_jax._cli.problem_files import blaming_user, load_problem
 from sfabc_jax._drivers.job import COUNT
-from sfabc_jax._drivers.space import working_float
+from sfabc_jax._results.space import working_float
 from sfabc_jax._studies import subjects
 
 SUITES = ("cec2006", "engineering")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from sfabc_jax._drivers.space import Space
+from sfabc_jax._results.space import Space
 
 
 def obstacle(problem: Problem) -> str | None:

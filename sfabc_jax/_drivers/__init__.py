@@ -1,1 +1,1 @@
-"""Runs a method on a problem: the loop, stopping, history, batches and devices."""
+"""The loop: a job, its cycle, and when it stops."""

@@ -15,7 +15,7 @@ from sfabc_jax._colony.ordering import inequality_excess
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Points
 from sfabc_jax._colony.xla import add_up, fenced, rows_of
-from sfabc_jax._drivers.space import Space, working_float
+from sfabc_jax._results.space import Space, working_float
 
 
 class Values(NamedTuple):

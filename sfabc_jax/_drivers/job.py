@@ -14,11 +14,11 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._drivers.cycle import Search
 from sfabc_jax._drivers.evaluation import Functions
-from sfabc_jax._drivers.space import Space, cast_towards, working_float
-from sfabc_jax._drivers.state import State
 from sfabc_jax._drivers.stopping import Stop
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, Range, check_size
+from sfabc_jax._results.space import Space, cast_towards, working_float
+from sfabc_jax._results.state import State
 
 COUNT = Range(1, 2_000_000_000)
 

@@ -12,8 +12,9 @@ from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._drivers.cycle import Evaluate, Search
 from sfabc_jax._drivers.evaluation import as_points
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.result import Result, as_result, as_state, best_point, record
-from sfabc_jax._drivers.state import State, join_runs
+from sfabc_jax._drivers.readout import as_result, as_state, best_point, record
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.state import State, join_runs
 
 
 def init_batch(job: Job) -> State:

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from problems_jax import Problem
-from sfabc_jax._drivers import checkpoint
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._drivers.job import make_job
-from sfabc_jax._drivers.result import Result
-from sfabc_jax._drivers.solve import read_key
-from sfabc_jax._drivers.state import State
 from sfabc_jax._frontends.returns import as_numbers
 from sfabc_jax._frontends.run import Run
+from sfabc_jax._frontends.solve import read_key
 from sfabc_jax._methods.base import Method
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.state import State
+from sfabc_jax._storage import checkpoint
 
 _KIND = "ask-tell"
 
@@ -52,7 +53,7 @@ class AskTell:
     ) -> None:
         kinds: dict[str, Any] = {"integrality": integrality, "choices": choices}
         stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall}
-        with jax.enable_x64(True):
+        with enable_x64(True):
             self._problem = Problem(_elsewhere, lower, upper, maximize=maximize, **kinds)
             job = make_job(self._problem, read_key(key), method, x0=x0, **stops)
         # NaN asks for a random source, so that any number of given ones meets the same program.
@@ -129,7 +130,7 @@ class AskTell:
         Raises:
             ValueError: naming the cause, if the file does not fit. Nothing is changed then.
         """
-        with jax.enable_x64(True):
+        with enable_x64(True):
             file = checkpoint.read(path, _KIND, self._problem)
             for name, value in self._settings().items():
                 if (saved := file.header["settings"].get(name)) != value:

@@ -12,7 +12,7 @@ import numpy as np
 from problems_jax import Problem
 from problems_jax._calls import UntraceableError, call, call_objective, join
 from sfabc_jax._colony.random import MAX_CYCLES
-from sfabc_jax._drivers.solve import solve
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._frontends.ask_tell import AskTell
 from sfabc_jax._frontends.black_box import UNCALLED, BlackBox, Known
 from sfabc_jax._frontends.constraints import (
@@ -29,6 +29,7 @@ from sfabc_jax._frontends.scipy_style import (
     as_optimize_result,
     taking_scipy_options,
 )
+from sfabc_jax._frontends.solve import solve
 from sfabc_jax._frontends.workers import WithArgs, check_workers, spreading
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, Range, check_size
@@ -185,7 +186,7 @@ def _compiled(
         return f
 
     try:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             sides = Sides(constraints, [len(v) for v in jax.eval_shape(row, np.zeros(len(lower)))])
             ineq, eq = (lambda x, part=part: sides.split(join(row(x)))[part] for part in (0, 1))
             result = solve(Problem(guarded, lower, upper, ineq, eq, **kinds), key, method, **plan)

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from sfabc_jax._colony.state import Colony
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.result import Result
-from sfabc_jax._drivers.state import State
 from sfabc_jax._frontends import stages
 from sfabc_jax._frontends.packing import Packed
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.state import State
 
 
 class Run(NamedTuple):
@@ -30,7 +31,7 @@ class Run(NamedTuple):
 
     @classmethod
     def begin(cls, job: Job) -> "Run":
-        with jax.enable_x64(True):
+        with enable_x64(True):
             search, flight = stages.scatter(_near_python(job))
         return cls(job, np.asarray(flight.x), np.asarray(flight.flown), (search, flight))
 
@@ -38,7 +39,7 @@ class Run(NamedTuple):
     def resume(cls, job: Job, counts: tuple[int, int]) -> "Run":
         """From a job whose start is a `state(keep_g=True)`."""
         run = cls(job, np.zeros((0, 0)), np.zeros(0, bool), counts=counts)
-        with jax.enable_x64(True):
+        with enable_x64(True):
             packed = stages.resume(_near_python(job), counts)
             return run._go_on(packed, int(job.start.evaluations), ())
 
@@ -52,7 +53,7 @@ class Run(NamedTuple):
 
     def told(self, table: np.ndarray, counts: tuple[int, int]) -> "Run":
         evaluations = self.evaluations + int(np.count_nonzero(self.wanted))
-        with jax.enable_x64(True):
+        with enable_x64(True):
             if self.packed is not None:
                 packed = stages.accept(self.packed, self.phase, table)
                 return self._go_on(packed, evaluations, (*self.tables, table))
@@ -71,7 +72,7 @@ class Run(NamedTuple):
         now = self._progress()
         evaluations: Any = np.array([self.evaluations], np.int32)
         colony = now.start._replace(best=now.colony.best, evaluations=evaluations, extra=None)
-        with jax.enable_x64(True):
+        with enable_x64(True):
             result = stages.judge(now.search, self.job.space, colony)
         result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
         return dataclasses.replace(result, state=self._as_state(now, now.start, False))

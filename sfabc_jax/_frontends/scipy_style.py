@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from sfabc_jax._drivers.result import Result, Status
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._frontends.black_box import UNCALLED
 from sfabc_jax._frontends.constraints import Sides
+from sfabc_jax._results.result import Result, Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -69,7 +70,7 @@ def as_key(seed: Any, rng: Any) -> jax.Array:
                     f"JAX key, got {seed!r}"
                 ) from None
         seed = int.from_bytes(source.bytes(7))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.random.key(int(seed))
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.xla import rows_of
@@ -17,11 +18,11 @@ from sfabc_jax._drivers.cycle import Search
 from sfabc_jax._drivers.evaluation import Values, as_points, finite_excess
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._drivers.loop import resumed
-from sfabc_jax._drivers.program import as_batch
-from sfabc_jax._drivers.result import Result, as_result
-from sfabc_jax._drivers.space import Space
+from sfabc_jax._drivers.readout import as_result
 from sfabc_jax._drivers.stopping import UNLIMITED
 from sfabc_jax._frontends.packing import Packed, on_packed, pack
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.space import Space
 
 
 class Progress(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sfabc_jax._drivers.space import working_float
+from sfabc_jax._results.space import working_float
 
 # Evaluates the points, and hands each one's position and value to the second argument.
 Spread = Callable[[list[np.ndarray], Callable[[int, Any], None]], None]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sfabc_jax._drivers.space import working_float
 from sfabc_jax._methods.base import Method, Range, check_number, check_size
+from sfabc_jax._results.space import working_float
 
 DESIGNS = ("grid", "sobol", "saltelli")
 

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sfabc_jax._drivers.files import write_atomically
+from sfabc_jax._storage.files import write_atomically
 from sfabc_jax._studies.hosts import Arrays, packed, unpacked
 
 FORMAT_VERSION = 1

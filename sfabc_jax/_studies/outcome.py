@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sfabc_jax import stats
-from sfabc_jax._drivers.result import History
+from sfabc_jax._results.result import History
 from sfabc_jax._studies import comparison, official, tables
 from sfabc_jax._studies.protocol import OUTCOMES, Protocol
 from sfabc_jax._studies.report import reproduce_report

@@ -11,13 +11,13 @@ import numpy as np
 
 import problems_jax
 from problems_jax import Problem
+from sfabc_jax._batching.family import Member, families
+from sfabc_jax._batching.program import Program
 from sfabc_jax._colony.xla import NO_THREADED_KERNELS
-from sfabc_jax._drivers.family import Member, families
 from sfabc_jax._drivers.job import COUNT, Job, make_job
 from sfabc_jax._drivers.loop import init_batch, solve_batch
-from sfabc_jax._drivers.program import Program
-from sfabc_jax._drivers.space import cast_towards, working_float
 from sfabc_jax._methods.base import Method, check_size
+from sfabc_jax._results.space import cast_towards, working_float
 from sfabc_jax._studies import subjects, workers
 from sfabc_jax._studies.hosts import Arrays
 from sfabc_jax._studies.study import Study

@@ -11,10 +11,10 @@ import numpy as np
 
 import problems_jax
 from problems_jax import Problem
-from sfabc_jax._drivers import memory
+from sfabc_jax._batching import memory
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.space import Space
 from sfabc_jax._methods.base import Method
+from sfabc_jax._results.space import Space
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
 

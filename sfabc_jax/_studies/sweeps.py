@@ -10,14 +10,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sfabc_jax._batching.program import Program
 from sfabc_jax._colony.xla import NO_THREADED_KERNELS
 from sfabc_jax._drivers.job import COUNT, Job, make_job
 from sfabc_jax._drivers.loop import solve_batch
-from sfabc_jax._drivers.program import Program
-from sfabc_jax._drivers.solve import check_devices, read_key
-from sfabc_jax._drivers.space import working_float
+from sfabc_jax._frontends.solve import check_devices, read_key
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, check_size
+from sfabc_jax._results.space import working_float
 from sfabc_jax._studies import subjects
 from sfabc_jax._studies.design import Design
 from sfabc_jax._studies.study import Study, as_csv, opened

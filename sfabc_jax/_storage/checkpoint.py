@@ -14,13 +14,14 @@ import numpy as np
 
 from problems_jax import Problem
 from problems_jax._variables import is_traced
+from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._drivers.files import write_atomically
+from sfabc_jax._compat import enable_x64
 from sfabc_jax._drivers.job import Job, make_job
-from sfabc_jax._drivers.program import as_batch
-from sfabc_jax._drivers.space import Space, working_float
-from sfabc_jax._drivers.state import State
 from sfabc_jax._methods import METHODS
+from sfabc_jax._results.space import Space, working_float
+from sfabc_jax._results.state import State
+from sfabc_jax._storage.files import write_atomically
 
 FORMAT = "sfabc-jax"
 VERSION = 1
@@ -42,7 +43,7 @@ def save(path: str | os.PathLike[str], state: State, problem: Problem) -> None:
         raise TypeError("a traced state cannot be saved: return it from jit or vmap first")
     if state._space != Space.of(problem):
         raise ValueError("the state is from another problem: its variables or its direction differ")
-    with jax.enable_x64(state._colony.sources.x.dtype == np.float64):
+    with enable_x64(state._colony.sources.x.dtype == np.float64):
         x = _probe_points(problem, state)
         f, g, h = _evaluate(problem, x)
     if h.shape[1] != state._colony.sources.h.shape[-2]:

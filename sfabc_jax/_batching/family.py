@@ -18,9 +18,9 @@ from jax import lax
 from problems_jax._variables import Variables, numpy_for
 from sfabc_jax._drivers.evaluation import Functions, Values
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.result import Result
-from sfabc_jax._drivers.space import Space
-from sfabc_jax._drivers.state import State
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.space import Space
+from sfabc_jax._results.state import State
 
 
 class Shape(NamedTuple):

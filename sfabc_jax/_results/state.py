@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._drivers.space import Space
+from sfabc_jax._results.space import Space
 
 
 def split_runs(colony: Any, runs: int) -> Any:

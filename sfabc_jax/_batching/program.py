@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sfabc_jax._batching import axes, memory
+from sfabc_jax._batching.family import families, map_members
 from sfabc_jax._colony.random import threefry
 from sfabc_jax._colony.xla import NO_THREADED_KERNELS
-from sfabc_jax._drivers import batching, memory
 from sfabc_jax._drivers.evaluation import hoist
-from sfabc_jax._drivers.family import families, map_members
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._drivers.loop import solve_batch
-from sfabc_jax._drivers.state import State
+from sfabc_jax._results.state import State
 
 
 class Program(NamedTuple):
@@ -63,22 +63,22 @@ def _run(program: Program, job: Job) -> Any:
     on_cpu, elsewhere = (program.chunk_size or size for size in sizes)
 
     def on_one_device(job: Job) -> Any:
-        if batching.count_runs(job) <= on_cpu or on_cpu == elsewhere:
-            return batching.in_chunks(body, job, on_cpu)
+        if axes.count_runs(job) <= on_cpu or on_cpu == elsewhere:
+            return axes.in_chunks(body, job, on_cpu)
         return lax.platform_dependent(
-            cpu=lambda: batching.in_chunks(body, job, on_cpu),
-            default=lambda: batching.in_chunks(body, job, elsewhere),
+            cpu=lambda: axes.in_chunks(body, job, on_cpu),
+            default=lambda: axes.in_chunks(body, job, elsewhere),
         )
 
     def whole(job: Job) -> Any:
-        runs, itemsize = batching.count_runs(job), job.lower.dtype.itemsize
+        runs, itemsize = axes.count_runs(job), job.lower.dtype.itemsize
         memory.check_fits(runs, job.method, rows, program.records, itemsize)
         # Runs that a `vmap` over parameters gave one key still need a colony each.
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), job.start)
         job = dataclasses.replace(job, start=start)
-        return batching.over_devices(on_one_device, job, program.devices)
+        return axes.over_devices(on_one_device, job, program.devices)
 
-    outputs = batching.merging_vmaps(whole)(lax.stop_gradient(job))
+    outputs = axes.merging_vmaps(whole)(lax.stop_gradient(job))
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outputs)
 
 

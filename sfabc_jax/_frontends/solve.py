@@ -9,12 +9,12 @@ import numpy as np
 
 from problems_jax import Problem
 from problems_jax._variables import is_traced
+from sfabc_jax._batching.program import Program
 from sfabc_jax._drivers.job import COUNT, Job, make_job
 from sfabc_jax._drivers.loop import init_batch, solve_batch, step_batch
-from sfabc_jax._drivers.program import Program
-from sfabc_jax._drivers.result import Result
-from sfabc_jax._drivers.state import State
 from sfabc_jax._methods.base import Method, Range, check_size
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.state import State
 
 _RECORDS = Range(0, 40_000)
 _DEFAULT_RECORDS = 100

@@ -1,0 +1,1 @@
+"""Many runs and problems in one program: vmap, chunks, devices and padding."""

@@ -1,0 +1,1 @@
+"""What users hold: states and results, and the coordinates that they are read through."""
