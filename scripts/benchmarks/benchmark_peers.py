@@ -1,7 +1,7 @@
 """Speed and results against three differential evolutions, on one core, in float64.
 
 pip install ".[benchmark]"
-python scripts/benchmark_peers.py
+python scripts/benchmarks/benchmark_peers.py
 """
 
 import functools

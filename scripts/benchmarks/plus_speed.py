@@ -1,6 +1,6 @@
 """Times a default `solve(runs=30)` of SFABCPlus against SFABC on the CEC 2006 suite.
 
-    python scripts/plus_speed.py [PROBLEM ...]
+    python scripts/benchmarks/plus_speed.py [PROBLEM ...]
 
 It uses one core: run it on a quiet machine. Compile time includes tracing, and warm time is the
 best of three.

@@ -1,6 +1,6 @@
 """Measures SFABCPlus, and prints the tables of docs/sfabc-plus.md.
 
-    python scripts/plus_benchmark.py TABLE ... [--seed N]
+    python scripts/benchmarks/plus_benchmark.py TABLE ... [--seed N]
 
 The method's constants were chosen with seeds 0 to 2.
 """

@@ -235,7 +235,7 @@ def draw_overview(folder: Path) -> plt.Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=Path("results/findings"))
-    parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[1] / "docs")
+    parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[2] / "docs")
     options = parser.parse_args()
     folder = options.results
     options.pictures.mkdir(parents=True, exist_ok=True)

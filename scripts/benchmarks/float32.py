@@ -1,6 +1,6 @@
 """What the paper's protocol loses in float32, as a Markdown table.
 
-python scripts/float32.py
+python scripts/benchmarks/float32.py
 """
 
 import warnings

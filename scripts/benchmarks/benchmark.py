@@ -1,7 +1,7 @@
 """Speed against pagmo's C++ bee_colony, in float64. Run it on a quiet machine: about 8 minutes.
 
 pip install ".[benchmark]"
-python scripts/benchmark.py [pagmo] [batching] [cores] [process]
+python scripts/benchmarks/benchmark.py [pagmo] [batching] [cores] [process]
 """
 
 import argparse

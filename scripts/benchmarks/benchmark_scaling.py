@@ -1,6 +1,6 @@
 """How the time of an evaluation grows with runs, colony size and variables, on one core.
 
-python scripts/benchmark_scaling.py docs/scaling.png
+python scripts/benchmarks/benchmark_scaling.py docs/scaling.png
 """
 
 import sys
