@@ -1,6 +1,6 @@
 """Times `minimize` against SciPy's `differential_evolution` on a cheap NumPy function.
 
-Usage: python scripts/benchmarks/benchmark_minimize.py [--variables N] [--evaluations N] [--repeats N]
+Usage: python scripts/benchmarks/benchmark_minimize.py [--help]
 
 The figure is the warm time for each point that a solver tries, so it is mostly overhead. SciPy
 skips the objective at an infeasible point, and such a point counts as tried. The solvers take
