@@ -6,6 +6,6 @@ from contextlib import AbstractContextManager
 import jax
 import jax.experimental
 
-enable_x64: Callable[[bool], AbstractContextManager[None]] = (
-    getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
-)
+enable_x64: Callable[[bool], AbstractContextManager[None]] = vars(
+    jax if hasattr(jax, "enable_x64") else jax.experimental
+)["enable_x64"]
