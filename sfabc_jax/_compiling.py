@@ -1,0 +1,31 @@
+"""Options that make XLA compile sooner for a CPU, for programs that do not run for long."""
+
+import functools
+
+import jax
+
+Options = dict[str, bool | int | str]
+
+
+def light_options(level: int) -> Options:
+    """Those that this release of XLA knows, as `compiler_options`.
+
+    Args:
+        level: how hard LLVM works. 1 rounds as the default does. 0 compiles about 2.5 times as
+            fast again, but does not vectorise, and rounds a product before adding to it.
+    """
+    wanted: Options = {"xla_backend_optimization_level": level}
+    return wanted | {name: value for name, value in _SHORTCUTS.items() if _is_known(name, value)}
+
+
+_SHORTCUTS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+
+
+@functools.cache
+def _is_known(name: str, value: bool) -> bool:
+    """XLA lists no options, and refuses unknown ones: so try each on an empty program."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
