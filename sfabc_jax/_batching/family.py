@@ -87,7 +87,7 @@ class Member(NamedTuple):
 
 def families(jobs: list[Job]) -> list[dict[int, Member | None]]:
     """The jobs' positions in groups that share a program. A job on its own has no Member."""
-    if len(jobs) == 1 or not jobs[0].method._ignores_padding:
+    if len(jobs) == 1 or jobs[0].method._builds_models:
         return [{position: None} for position in range(len(jobs))]
     groups: dict[Any, dict[int, Shape]] = defaultdict(dict)
     for position, job in enumerate(jobs):

@@ -19,7 +19,7 @@ def chunk_sizes(method: Method, rows: int) -> tuple[int, int]:
     """The most runs at once on a CPU and on an accelerator, for points of `rows` numbers."""
     numbers = method.sn * (rows + 4)
     largest = max(numbers, method._extra_numbers(rows))
-    on_cpu = method._chunk_factor * _CPU_NUMBERS // numbers
+    on_cpu = (3 if method._builds_models else 1) * _CPU_NUMBERS // numbers
     return max(on_cpu, 1), max(_ACCELERATOR_NUMBERS // largest, 1)
 
 

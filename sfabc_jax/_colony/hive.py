@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from sfabc_jax._colony.xla import fenced
+from sfabc_jax._colony.xla import Form, fenced
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +25,9 @@ class Hive:
     seeds: jax.Array  # (2, lanes): the key of each lane's run
     slot: jax.Array  # (lanes,): i, the position of each lane within its run
     sn: int = field(metadata={"static": True})
+    form: Form = field(default="cpu", metadata={"static": True})
+    # The number of equalities of each problem, where several lie side by side with equal lanes.
+    equalities: tuple[int, ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def build(
@@ -42,6 +46,11 @@ class Hive:
     def first(self) -> jax.Array:
         """The lane at which each lane's run begins."""
         return jnp.arange(len(self.slot), dtype=jnp.uint32) - self.slot
+
+    def has_equalities(self, h: jax.Array) -> np.ndarray:
+        """Whether each run's problem has any, given the values of some points."""
+        counts = np.array(self.equalities or [len(h)])
+        return np.repeat(counts > 0, self.runs // len(counts) if self.equalities else 1)
 
     def spread(self, per_run: jax.Array) -> jax.Array:
         """A value for each run as one that broadcasts against the lanes."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# The shape that a program takes. None leaves it to the platform that the program is lowered for.
+Form = Literal["cpu", "accelerator"] | None
 
 _FEW = 48  # terms that are worth writing out one by one
 
@@ -18,6 +22,13 @@ _FEW = 48  # terms that are worth writing out one by one
 NO_THREADED_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
+
+
+def by_form(form: Form, *, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two ways to compute the same thing."""
+    if form is None:
+        return lax.platform_dependent(cpu=cpu, default=accelerator)
+    return cpu() if form == "cpu" else accelerator()
 
 
 def fenced(function: F, static: int | tuple[int, ...] = ()) -> F:

@@ -64,12 +64,12 @@ class Search(NamedTuple):
             improved_at=zero,
             extra=None,
         )
-        colony = self.method._filled(colony)._start(hive, colony)
+        colony = self.method._filled(hive, colony)._start(hive, colony)
         return colony._replace(sources=colony.sources.without_g())
 
     def planned(self, colony: Colony) -> "Search":
         """With the defaults that follow the colony's budget filled in. Needed for all below."""
-        return self._replace(method=self.method._filled(colony))
+        return self._replace(method=self.method._filled(self.hive, colony))
 
     def running(self, colony: Colony, last_cycle: jax.Array) -> jax.Array:
         """Which runs do another cycle."""

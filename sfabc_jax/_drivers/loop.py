@@ -71,7 +71,7 @@ def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
 
 def _open(job: Job) -> tuple[Search, Colony, Evaluate]:
     def evaluate(flight: Flight) -> Points:
-        return as_points(flight, job.functions.values(flight.x, job.method._reads_g))
+        return as_points(flight, job.functions.values(flight.x, job.method._builds_models))
 
     search, counts = job.search(), job.functions.counts
     if isinstance(job.start, State):

@@ -30,8 +30,6 @@ class ABC(Method):
 
     _name = "abc"
     _takes_constraints = False
-    _ignores_padding = True
-    _reads_g = False
     _phases = (
         Phase(_employed, bees.keep_if_better),
         Phase(_onlookers, bees.keep_best_visitor),

@@ -75,9 +75,9 @@ class Method:
     _name: ClassVar[str]
     _phases: ClassVar[tuple[Phase, ...]]
     _takes_constraints: ClassVar[bool] = True
-    _ignores_padding: ClassVar[bool] = False  # whether variables fixed at 0 leave a run as it is
-    _reads_g: ClassVar[bool] = True  # False spares the cycle from storing each inequality's value
-    _chunk_factor: ClassVar[int] = 1  # lets a CPU take this many times more runs at once
+    # True if it models the problem from all variables and each constraint's value. The paper's
+    # methods move each variable on its own, and know a point by its f and Φ alone.
+    _builds_models: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -86,7 +86,7 @@ class Method:
         for spec in fields(self):
             vars(self)[spec.name] = _checked(spec, getattr(self, spec.name))
 
-    def _cycles(self, has_equalities: bool, max_evaluations: Any) -> Any:
+    def _cycles(self, has_equalities: Any, max_evaluations: Any) -> Any:
         """MCN when the user gave none: enough to spend the budget, or else the paper's."""
         if max_evaluations is None:
             return PAPER_CYCLES
@@ -96,7 +96,7 @@ class Method:
         """The evaluations to plan for."""
         return self.sn + 2.0 * self.sn * mcn if max_evaluations is None else max_evaluations
 
-    def _defaults(self, colony: Colony) -> dict[str, Any]:
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
         """Values for the parameters that were left as None."""
         return {"limit": default_limit(colony.mcn, self.sn)}
 
@@ -118,8 +118,8 @@ class Method:
         vars(changed).update(values)
         return changed
 
-    def _filled(self, colony: Colony) -> Self:
-        defaults = self._defaults(colony).items()
+    def _filled(self, hive: Hive, colony: Colony) -> Self:
+        defaults = self._defaults(hive, colony).items()
         return self._with(**{name: v for name, v in defaults if getattr(self, name) is None})
 
     def _numbers(self) -> dict[str, Range]:

@@ -48,8 +48,6 @@ class ConstrainedABC(Method):
         return flight._replace(flown=flight.flown & most_tried & in_time)
 
     _name = "constrained-abc"
-    _ignores_padding = True
-    _reads_g = False
     _phases = (
         Phase(_employed, bees.keep_if_better),
         Phase(_onlookers, bees.keep_best_visitor),

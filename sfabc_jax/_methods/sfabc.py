@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sfabc_jax._colony import bees, moves, random, selection
 from sfabc_jax._colony.hive import Hive
@@ -55,14 +56,14 @@ class SFABC(Method):
 
     def _start(self, hive: Hive, colony: Colony) -> Colony:
         """Lines 5 to 7, and ε(0) = Φ(x_B⁰)."""
-        delta = self._delta(colony)
+        delta = self._delta(hive, colony)
         phi = hive.by_run(violation(colony.sources, delta)).min(1)
         colony = colony._replace(epsilon0=jnp.where(phi < jnp.inf, phi, 0))
         return self._begin(hive, colony)
 
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
         """Lines 9 to 12 and 34. Points keep their h, so judging them at a new δ costs nothing."""
-        return colony._replace(epsilon=self._epsilon(colony), delta=self._delta(colony))
+        return colony._replace(epsilon=self._epsilon(colony), delta=self._delta(hive, colony))
 
     def _employed(self, hive: Hive, colony: Colony) -> Flight:
         """Line 14."""
@@ -91,8 +92,6 @@ class SFABC(Method):
         return bees.abandon(self, hive, colony, flight, found)
 
     _name = "sfabc"
-    _ignores_padding = True
-    _reads_g = False
     _phases = (
         Phase(_employed, bees.keep_if_better),
         Phase(_onlookers, bees.keep_best_visitor),
@@ -106,20 +105,21 @@ class SFABC(Method):
             return epsilon_at(colony.cycle, colony.epsilon0, self.gc, self.cp)
         return colony.epsilon
 
-    def _delta(self, colony: Colony) -> jax.Array:
+    def _delta(self, hive: Hive, colony: Colony) -> jax.Array:
         if callable(self.delta):
             return jnp.maximum(follow(self.delta, colony.cycle), self.tolerance)
         if self.delta and len(colony.sources.h):
-            return delta_at(colony.cycle, self.delta0, self.dec, self.tolerance)
+            delta = delta_at(colony.cycle, self.delta0, self.dec, self.tolerance)
+            return jnp.where(hive.has_equalities(colony.sources.h), delta, colony.delta)
         return colony.delta
 
-    def _cycles(self, has_equalities: bool, max_evaluations: Any) -> Any:
-        if has_equalities and max_evaluations is None:
-            return PAPER_CYCLES_WITH_EQUALITIES
+    def _cycles(self, has_equalities: Any, max_evaluations: Any) -> Any:
+        if max_evaluations is None:
+            return np.where(has_equalities, PAPER_CYCLES_WITH_EQUALITIES, PAPER_CYCLES)
         return super()._cycles(has_equalities, max_evaluations)
 
-    def _defaults(self, colony: Colony) -> dict[str, Any]:
-        paper_mcn = self._cycles(len(colony.sources.h) > 0, None)
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
+        paper_mcn = self._cycles(hive.has_equalities(colony.sources.h), None)
         stretch = colony.mcn.astype(float) / paper_mcn
         # The paper's dec takes δ down by four decades.
         decades = jnp.log10(self.delta0 / jnp.maximum(self.tolerance, 1e-30)).clip(0)

@@ -75,7 +75,7 @@ class SFABCPlus(Method):
         return forage.propose(self, hive, colony, self._awake(hive, colony))
 
     _name = "sfabc-plus"
-    _chunk_factor = 3  # smaller chunks run no faster, and joining their results is slow to compile
+    _builds_models = True
 
     @property
     def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
@@ -92,7 +92,7 @@ class SFABCPlus(Method):
         # In the opening the colony may wait.
         return pace.cycles(self.sn, max_evaluations) + refine.OPENING * self.local_search
 
-    def _defaults(self, colony: Colony) -> dict[str, Any]:
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
         # Smart flights draw the colony together, which is wanted sooner when evaluations are few.
         return {"limit": jnp.clip(colony.budget / 500, 50, 150)}
 
