@@ -19,7 +19,14 @@ class UntraceableError(TypeError):
     """A function needs concrete numbers."""
 
 
-def describe(function: Callable[..., Any], role: str) -> str:
+def needs_numbers(error: BaseException) -> bool:
+    """Whether a tracer caused it. NumPy wraps the tracer's complaint when it fills an array."""
+    return isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
+
+
+def describe(function: Callable[..., Any] | None, role: str) -> str:
+    if function is None:
+        return role
     name = getattr(function, "__name__", type(function).__name__)
     code = getattr(inspect.unwrap(function), "__code__", None)
     return f"{role} `{name}`" + (f" ({code.co_filename}:{code.co_firstlineno})" if code else "")
@@ -29,11 +36,13 @@ def call(function: Callable[..., Any] | None, role: str, *inputs: Any) -> list[j
     """What the function returns, as a list of float scalars and vectors."""
     if function is None:
         return []
+    # Accelerators multiply float32 matrices with as few as 8 bits, unless they are told otherwise.
+    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
     try:
-        output = function(*inputs)
+        with jax.default_matmul_precision(precision):
+            output = function(*inputs)
     except (TypeError, IndexError, ValueError) as error:
-        # NumPy wraps the tracer's complaint in its own when it fills an array.
-        if not isinstance(error, _UNTRACEABLE) and not isinstance(error.__cause__, _UNTRACEABLE):
+        if not needs_numbers(error):
             raise
         raise UntraceableError(
             f"{describe(function, role)} cannot be traced: it hands x to NumPy, `math` or a Python "

@@ -2,37 +2,49 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from problems_jax._bounds import check_bounds, read_bounds
-from problems_jax._calls import UntraceableError, call, call_objective, join
+from problems_jax._bounds import read_bounds, with_scales
+from problems_jax._calls import join
+from problems_jax._kinds import Choices, read_kinds, read_tolerances
+from problems_jax._pickling import reduce_exactly
+from problems_jax._traced_problem import Function, TracedProblem, Tracing, call_part, trace_problem
 from problems_jax._variables import PyTree, Variables, is_traced
-
-Function = Callable[..., Any]
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
-    """Minimise `objective(x)` over a box, subject to `ineq(x) <= 0` and `eq(x) = 0`.
+    """Minimise `objective(x)` within bounds, subject to `ineq(x) <= 0` and `eq(x) = 0`.
 
     An immutable pytree: the bounds and `args` are leaves and the rest is static, so new bounds
-    or `args` never recompile, and `jax.vmap` over them solves a family of problems.
+    or `args` reuse the compiled program, and `jax.vmap` over them solves a family of problems.
+
+    The functions are traced when the problem is first used, with the data that they read then.
+    A new `Problem` traces them again, and is compiled again only if they compute something else.
 
     Args:
         objective: takes `x`, or `(x, args)` when `args` is given, and returns a scalar.
-        lower, upper: finite bounds, as arrays or two like pytrees of arrays. `x` has their shape.
-        ineq, eq: take the objective's arguments and return a scalar, a list, a tuple or an array.
-        args: a pytree of arrays for the functions.
+        lower: the lower bounds, as an array or a pytree of arrays. `x` has their shape. None or
+            an infinity stands for no bound.
+        upper: the upper bounds, likewise.
+        ineq: takes the objective's arguments and returns a scalar, a list, a tuple or an array.
+        eq: likewise.
+        args: a pytree for the functions. Its arrays and numbers are traced, and the rest is static.
         integrality: True for each integer variable, shaped like the bounds.
+        log_scale: True for each variable whose decades are to be searched evenly, shaped like the
+            bounds. Its lower bound must be above 0.
         choices: the values that a variable may take, by its position in the flattened `x` or by
-            its key in a dict of bounds. Only the values within its bounds are used.
+            its key in a dict of bounds. Of numbers, only those within its bounds are used. Any
+            other values are categories: the variable's bounds are ignored, traced functions get
+            its index, and `labelled` gives its value.
+        eq_tolerance: how near 0 the equalities must be, in their own units: one number, or one
+            for each. It takes the place of the method's `tolerance`.
         maximize: seek the largest objective instead.
         name: a label for tables and plots. No solver sees it.
 
@@ -48,6 +60,7 @@ class Problem:
     ineq: Function | None
     eq: Function | None
     args: PyTree
+    eq_tolerance: float | tuple[float, ...] | None
     maximize: bool
     name: str | None
 
@@ -61,7 +74,9 @@ class Problem:
         args: PyTree = None,
         *,
         integrality: PyTree = None,
-        choices: Mapping[Any, Sequence[float]] | None = None,
+        log_scale: PyTree = None,
+        choices: Choices | None = None,
+        eq_tolerance: PyTree = None,
         maximize: bool = False,
         name: str | None = None,
     ) -> None:
@@ -72,62 +87,99 @@ class Problem:
                     "For several constraints, return a list from it."
                 )
         lower, upper, variables = read_bounds(lower, upper)
-        if integrality is not None:
-            variables = variables.with_integers(integrality)
-        if choices is not None:
-            variables = variables.with_choices(choices)
-        if not is_traced((lower, upper)):
-            check_bounds(variables.flatten(lower), variables.flatten(upper), variables)
+        variables = with_scales(
+            read_kinds(variables, integrality, log_scale, choices), lower, upper
+        )
         vars(self).update(objective=objective, ineq=ineq, eq=eq, lower=lower, upper=upper)
         vars(self).update(args=args, maximize=bool(maximize), name=name, _variables=variables)
+        vars(self).update(eq_tolerance=read_tolerances(eq_tolerance))
 
     def evaluate(self, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The objective f and the vectors g and h at one point. Either vector may be empty."""
+        """The problem's values at one point.
+
+        Args:
+            x: shaped like the bounds. A category may be given by its value or by its index.
+
+        Returns:
+            The objective f and the vectors g and h. Either vector may be empty.
+        """
         flat = self._variables.flatten(x)
         if flat.ndim != 1:
             raise ValueError(f"evaluate takes one point, got {len(flat)}: use jax.vmap for several")
-        flat = jnp.asarray(flat, float)
         # Compiled code fuses multiplications and additions, and rounds less. Compiling here too
         # puts a point that a solver left on a constraint on the side where the solver saw it.
-        if all(isinstance(leaf, _NUMERIC) for leaf in jax.tree.leaves(self.args)):
-            with contextlib.suppress(UntraceableError):
-                return _compiled_values(self, flat)
-        return self._values(flat)
+        with contextlib.suppress(TypeError):
+            traced, doubts = self._tracing()
+            if not doubts:
+                return compiled_values(traced, jnp.asarray(flat, float))
+        return self._values(jnp.asarray(flat, float))
+
+    def labelled(self, x: PyTree) -> PyTree:
+        """x with each category's value in place of its index, as a black box gets it.
+
+        Args:
+            x: a point such as `result.x`, or points along a leading axis.
+
+        Returns:
+            NumPy arrays, of dtype `object` where they hold a category.
+
+        >>> beam = Problem(jnp.sum, [None, 0], [None, 1], choices={0: ["oak", "steel"]})
+        >>> beam.labelled(jnp.array([1, 0.5])).tolist()
+        ['steel', 0.5]
+        """
+        return self._variables.labelled(self._variables.flatten(x))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some of the constructor's arguments changed, such as `args`."""
-        variables = self._variables
+        """A new problem with some of the constructor's arguments changed, such as `args`."""
+        old = self._variables
         kept = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        kept["choices"] = dict(variables.choices)
-        if variables.integers:
-            mask = [index in variables.integers for index in range(variables.size)]
-            kept["integrality"] = variables.unflatten(np.array(mask))
-        return Problem(**kept | changes)
+        kept["choices"] = old.listed
+        for name, indices in (("integrality", old.integers), ("log_scale", old.log_scale)):
+            kept[name] = old.unflatten(old.mask(indices)) if indices else None
+        problem = Problem(**kept | changes)
+        new = problem._variables
+        if is_traced((problem.lower, problem.upper)) and new.shapes == old.shapes:
+            # Traced bounds cannot say that they are infinite.
+            wide = {*new.wide, *old.wide} - {*new.listed, *new.log_scale}
+            return problem._with_wide(sorted(wide))
+        return problem
+
+    def _with_wide(self, wide: Sequence[int]) -> "Problem":
+        """With these as its wide variables: a saved run goes on in the coordinates it began in."""
+        leaves, static = self.tree_flatten_with_keys()
+        static = static._replace(variables=replace(self._variables, wide=tuple(wide)))
+        return self.tree_unflatten(static, [leaf for _, leaf in leaves])
+
+    def _tracing(self) -> Tracing:
+        memory = vars(self).setdefault("_memory", {})
+        return trace_problem(self._functions, self._variables, self.args, memory)
 
     def _values(self, flat: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        f, g, h = self._pieces(flat)
+        """f, g and h at a flat point, from the Python functions themselves."""
+        x = self._variables.unflatten(flat)
+        f, g, h = (call_part(fn, part, x, self.args) for part, fn in enumerate(self._functions))
         return f, join(g), join(h)
 
-    def _pieces(self, flat: jax.Array) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
-        """f, g and h at a flat point. Left unjoined, the constraints fuse into their sum."""
-        x = self._variables.unflatten(flat)
-        inputs = (x,) if self.args is None else (x, self.args)
-        f = call_objective(self.objective, *inputs)
-        return f, call(self.ineq, "ineq", *inputs), call(self.eq, "eq", *inputs)
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, PyTree]], tuple[Any, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], "_Static"]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
-        functions = _Same(self.objective), _Same(self.ineq), _Same(self.eq)
-        return leaves, (functions, self._variables, self.maximize, self.name)
+        functions = tuple(map(_Same, self._functions))
+        static = _Static(functions, self._variables, self.eq_tolerance, self.maximize, self.name)
+        return list(leaves), static
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[PyTree]) -> "Problem":
-        (objective, ineq, eq), variables, maximize, name = static
+    def tree_unflatten(cls, static: "_Static", leaves: Sequence[PyTree]) -> "Problem":
+        objective, ineq, eq = (same.function for same in static.functions)
         self = object.__new__(cls)
-        vars(self).update(zip(_LEAVES, leaves, strict=True))
-        vars(self).update(objective=objective.function, ineq=ineq.function, eq=eq.function)
-        vars(self).update(maximize=maximize, name=name, _variables=variables)
+        vars(self).update(zip(_LEAVES, leaves, strict=True), objective=objective, ineq=ineq, eq=eq)
+        vars(self).update(eq_tolerance=static.eq_tolerance, maximize=static.maximize)
+        vars(self).update(name=static.name, _variables=static.variables)
         return self
+
+    __reduce__ = reduce_exactly
+
+    @property
+    def _functions(self) -> tuple[Function | None, ...]:
+        return self.objective, self.ineq, self.eq
 
     @property
     def _variables(self) -> Variables:
@@ -135,8 +187,22 @@ class Problem:
 
 
 _LEAVES = ("lower", "upper", "args")
-_NUMERIC = (jax.Array, np.ndarray, np.number, float, int)
-_compiled_values = jax.jit(Problem._values)
+
+
+@jax.jit
+def compiled_values(
+    traced: TracedProblem, flat: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    f, g, h = traced(flat)
+    return f, join(g), join(h)
+
+
+class _Static(NamedTuple):
+    functions: tuple["_Same", ...]
+    variables: Variables
+    eq_tolerance: float | tuple[float, ...] | None
+    maximize: bool
+    name: str | None
 
 
 @dataclass(frozen=True, eq=False)

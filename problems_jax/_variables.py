@@ -1,15 +1,19 @@
-"""The shape of a problem's variables: a pytree outside, one flat vector inside."""
+"""The one description of a problem's variables: a pytree outside, one flat vector inside."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+
+from problems_jax._categories import Categories
 
 PyTree = Any
+Floats = Any  # a NumPy array of known values, or a JAX one. A union would need a cast at every use.
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -22,7 +26,7 @@ def numpy_for(tree: PyTree) -> Any:
     return jnp if is_traced(tree) else np
 
 
-def is_nested_numbers(node: Any) -> bool:
+def is_nested_numbers(node: PyTree) -> bool:
     """Whether a list or tuple spells one array, rather than being a pytree of several."""
     return type(node) in (list, tuple, range) and all(
         is_nested_numbers(item) or np.isscalar(item) or item is None or _is_0d(item)
@@ -30,11 +34,11 @@ def is_nested_numbers(node: Any) -> bool:
     )
 
 
-def _is_0d(item: Any) -> bool:
+def _is_0d(item: object) -> bool:
     return getattr(item, "shape", None) == ()
 
 
-def as_floats(values: Any, what: str) -> Any:
+def as_floats(values: PyTree, what: str) -> Floats:
     if is_traced(values):
         return jnp.asarray(values, float)
     try:
@@ -49,10 +53,15 @@ def as_floats(values: Any, what: str) -> Any:
 class Variables:
     """What is static about the variables. Indices count along the flat vector."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     integers: tuple[int, ...] = ()
-    choices: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    choices: tuple[tuple[int, tuple[float, ...]], ...] = ()  # numbers, in rising order
+    categories: tuple[tuple[int, Categories], ...] = ()  # a flat point holds their indices
+    log_scale: tuple[int, ...] = ()
+    # These two follow from the bounds.
+    wide: tuple[int, ...] = ()  # a bound is missing, or so far off that it says nothing of scale
+    narrow: tuple[int, ...] = ()  # too close together for the log scale to matter
 
     @property
     def size(self) -> int:
@@ -68,58 +77,78 @@ class Variables:
             for index in np.ndindex(shape)
         ]
 
-    def leaves(self, x: PyTree, what: str) -> list[Any]:
+    @property
+    def listed(self) -> dict[int, tuple[Any, ...]]:
+        """The `choices` that a `Problem` takes, by position."""
+        return dict(self.choices) | {index: kind.values for index, kind in self.categories}
+
+    def mask(self, indices: tuple[int, ...] | list[int]) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        mask[list(indices)] = True
+        return mask
+
+    def parts(self, x: PyTree, what: str) -> list[PyTree]:
+        """What x holds for each array of the bounds."""
         try:
-            parts = self.structure.flatten_up_to(x)
+            return self.structure.flatten_up_to(x)
         except (TypeError, ValueError):
             raise ValueError(f"{what} must have the bounds' structure, {self.structure}") from None
-        return [as_floats(part, what) for part in parts]
 
-    def flatten(self, x: PyTree, what: str = "x") -> Any:
+    def flatten(self, x: PyTree, what: str = "x") -> Floats:
         """A point as (size,), or points along a leading axis as (count, size)."""
-        leaves = self.leaves(x, what)
+        parts = zip(self.parts(x, what), self._spans(), strict=True)
+        leaves = [as_floats(self._indexed(part, span, what), what) for part, span in parts]
         lead = leaves[0].shape[: max(leaves[0].ndim - len(self.shapes[0]), 0)][:1]
         for leaf, shape in zip(leaves, self.shapes, strict=True):
             if leaf.shape != lead + shape and (leaf.shape, shape) != ((), (1,)):
                 raise ValueError(f"{what} has shape {leaf.shape}, but the bounds have {shape}")
         return numpy_for(leaves).concatenate([leaf.reshape(*lead, -1) for leaf in leaves], -1)
 
-    def unflatten(self, flat: Any) -> PyTree:
+    def unflatten(self, flat: Floats) -> PyTree:
         """The inverse of `flatten`, for any leading axes."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            end = start + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
-            start = end
+        return self.structure.unflatten(
+            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)
+            for span, shape in zip(self._spans(), self.shapes, strict=True)
+        )
+
+    def labelled(self, flat: np.ndarray) -> PyTree:
+        """`unflatten` for plain Python, with each category's value in place of its index.
+
+        An array that holds a category has the dtype `object`; a lone one is the value itself.
+        """
+        leaves = []
+        for span, shape in zip(self._spans(), self.shapes, strict=True):
+            leaf, kinds = flat[..., span.start : span.stop], self._categories_in(span)
+            leaf = leaf.astype(object) if kinds else leaf
+            for column, kind in kinds:
+                leaf[..., column : column + 1] = kind.at(leaf[..., column : column + 1])
+            leaf = leaf.reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf[()] if kinds else leaf)
         return self.structure.unflatten(leaves)
 
-    def with_integers(self, integrality: PyTree) -> "Variables":
-        masks = self.leaves(integrality, "integrality")
-        for mask, shape in zip(masks, self.shapes, strict=True):
-            if mask.shape not in ((), shape):
-                raise ValueError(f"integrality has shape {mask.shape}, but the bounds have {shape}")
-            if not np.isin(mask, (0, 1)).all():
-                raise ValueError(f"integrality takes True or False for each variable, got {mask}")
-        flat = self.flatten(self.structure.unflatten(map(np.broadcast_to, masks, self.shapes)))
-        return replace(self, integers=tuple(np.flatnonzero(flat).tolist()))
+    def _spans(self) -> list[range]:
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        return list(itertools.starmap(range, itertools.pairwise(ends)))
 
-    def with_choices(self, choices: Mapping[int | str, Sequence[float]]) -> "Variables":
-        if not isinstance(choices, Mapping):
-            raise TypeError("choices must map a variable to its values, such as {0: [1.5, 2, 4]}")
-        names, lists = self.names, {}
-        for key, listed in choices.items():
-            indices = [
-                index
-                for index, name in enumerate(names)
-                if key == index
-                or name.startswith((f"x['{key}']", f"x.{key}["))
-                or name == f"x.{key}"
-            ]
-            if not indices:
-                raise ValueError(f"choices names {key!r}, not a variable of {names[0]}…{names[-1]}")
-            values = as_floats(listed, f"choices[{key!r}]")
-            if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-                raise ValueError(f"choices[{key!r}] must list finite numbers, got {listed!r}")
-            lists.update(dict.fromkeys(indices, tuple(np.unique(values).tolist())))
-        integers = tuple(index for index in self.integers if index not in lists)
-        return replace(self, integers=integers, choices=tuple(sorted(lists.items())))
+    def _categories_in(self, span: range) -> list[tuple[int, Categories]]:
+        return [(index - span.start, kind) for index, kind in self.categories if index in span]
+
+    def _indexed(self, part: PyTree, span: range, what: str) -> PyTree:
+        """With indices in place of the categories' values. An array of numbers has them already."""
+        kinds = self._categories_in(span)
+        is_numbers = isinstance(part, jax.Array | np.ndarray) and part.dtype.kind in "biuf"
+        if not kinds or is_numbers or is_traced(part):
+            return part
+        if len(span) == 1 and (index := kinds[0][1].index(part)) is not None:
+            return index
+        table = np.array(part, object, order="C")
+        if table.size % len(span):
+            return np.zeros(table.shape)  # for `flatten` to refuse by its shape
+        for row, (column, kind) in itertools.product(table.reshape(-1, len(span)), kinds):
+            if (index := kind.index(row[column])) is None:
+                raise ValueError(
+                    f"{what} has {self.names[span[column]]} = {row[column]!r}, which is none of "
+                    f"its choices: {', '.join(kind.names)}"
+                )
+            row[column] = index
+        return table

@@ -210,7 +210,7 @@ def test_float32_warns_of_what_it_cannot_resolve():
         (lambda: sf.solve(LINE, KEY, x0=[0, 3]), ValueError, r"x\[1\] = 3.0, outside"),
         (lambda: sf.solve(LINE, KEY, x0=[0, 0, 0]), ValueError, "x0 has shape"),
         (lambda: sf.solve(LINE, KEY, x0=np.zeros((21, 2))), ValueError, "sn=20"),
-        (lambda: sf.solve(LINE.replace(args="a"), KEY), TypeError, "args must hold"),
+        (lambda: sf.solve(LINE.replace(args="a"), KEY), TypeError, "unsupported operand"),
         (lambda: sf.step(pj.get("g07"), sf.init(LINE, KEY)), ValueError, "another problem"),
         (lambda: sf.step(pj.get("g06"), sf.init(LINE, KEY)), ValueError, "another problem"),
         (lambda: sf.step(LINE, sf.init(LINE, KEY), sf.SFABC(sn=5)), ValueError, "sn=5"),

@@ -22,9 +22,10 @@ def nearest(centre, upper=(2, 2)):
     return sf.Problem(distance, jnp.array([-2, -2]), upper, args=centre)
 
 
-def test_new_keys_and_values_never_retrace():
-    chex.clear_trace_counter()
-    once = chex.assert_max_traces(distance, 1)
+def test_new_keys_and_values_never_compile_again():
+    def once(x, centre):
+        return ((x - centre) ** 4).sum()
+
     compiles = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **about: compiles.append((event, about.get("fun_name", "")))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from problems_jax._variables import Variables, numpy_for
+from problems_jax._variables import numpy_for
 from sfabc_jax._drivers.evaluation import Functions, Values
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._results.result import Result
@@ -41,9 +41,6 @@ class OneOf:
     @property
     def counts(self) -> tuple[int, int]:
         return self.shape[1:]
-
-    def traced(self) -> "OneOf":
-        return dataclasses.replace(self, members=tuple(m.traced() for m in self.members))
 
     def values(self, x: jax.Array, with_g: bool) -> Values:
         def branch(member: Functions) -> Values:
@@ -79,7 +76,7 @@ class Member(NamedTuple):
             x=self.space.point(result.x[..., :variables]),
             f=sign * result.f,
             ineq=result.ineq[..., :inequalities],
-            eq=result.eq[..., :equalities],
+            eq=self.space.decode_h(result.eq[..., :equalities]),
             history=history and history._replace(f=sign * history.f),
             state=State(colony, result.state._tolerance, self.space, result.state._method),
         )
@@ -102,7 +99,7 @@ def _members(jobs: list[Job], shapes: dict[int, Shape]) -> dict[int, Member | No
     if len(shapes) == 1:
         return dict.fromkeys(shapes)
     largest = Shape(*map(max, *shapes.values()))
-    space = Space(Variables(jax.tree.structure(0), ((largest.variables,),)), 1)
+    space = Space.plain(largest.variables)
     functions = tuple(jobs[position].functions for position in shapes)
 
     def member(index: int, job: Job, shape: Shape) -> Member:

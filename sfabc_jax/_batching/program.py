@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from sfabc_jax._batching import axes, memory
 from sfabc_jax._batching.family import families, map_members
 from sfabc_jax._colony.random import threefry
 from sfabc_jax._colony.xla import NO_THREADED_KERNELS
-from sfabc_jax._drivers.evaluation import hoist
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._drivers.loop import solve_batch
 from sfabc_jax._results.state import State
@@ -33,7 +31,7 @@ class Program(NamedTuple):
 
     def __call__(self, jobs: list[Job]) -> list[Any]:
         run_all = _unthreaded if self.fills_cores else _compiled
-        return run_all(self, [_with_arrays(job) for job in jobs])
+        return run_all(self, jobs)
 
 
 def _run_all(program: Program, jobs: list[Job]) -> list[Any]:
@@ -54,7 +52,7 @@ _unthreaded = jax.jit(_run_all, static_argnums=0, compiler_options=NO_THREADED_K
 
 
 def _run(program: Program, job: Job) -> Any:
-    job, shape = as_batch(_traced(job), program.runs)
+    job, shape = as_batch(job, program.runs)
     rows = job.space.variables.size + job.functions.counts[1]
     body = program.body
     if body is solve_batch:
@@ -106,27 +104,3 @@ def _key_words(key: jax.Array, runs: int | None) -> jax.Array:
         return words[None]
     # `fold_in`, bit for bit, without the loop that takes it so long to compile.
     return jnp.stack(threefry((words[0], words[1]), 0 * indices, indices, rounds=20), 1)
-
-
-def _traced(job: Job) -> Job:
-    method = jax.tree.map(
-        lambda leaf: hoist(leaf, jnp.int32(0)) if callable(leaf) else leaf,
-        job.method,
-        is_leaf=callable,
-    )
-    return dataclasses.replace(job, functions=job.functions.traced(), method=method)
-
-
-def _with_arrays(job: Job) -> Job:
-    """Makes `args` strongly typed, so that 1.0 and `jnp.array(1.0)` meet the same program."""
-
-    def as_array(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-        if np.asarray(leaf).dtype.kind not in "biufc":
-            raise TypeError(
-                f"args must hold only numbers and arrays, got {leaf!r}: close over other values"
-            )
-        return np.asarray(leaf)
-
-    return dataclasses.replace(job, functions=jax.tree.map(as_array, job.functions))

@@ -1,28 +1,27 @@
 """Evaluates a problem at every lane, and makes points that the colony can rank."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 
+from problems_jax._calls import join
+from problems_jax._traced_problem import TracedProblem
 from sfabc_jax._colony.ordering import inequality_excess
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Points
 from sfabc_jax._colony.xla import add_up, fenced, rows_of
-from sfabc_jax._results.space import Space, working_float
+from sfabc_jax._results.space import Space
 
 
 class Values(NamedTuple):
     """What a problem gives at a block of points, with the points along the last axis."""
 
     f: jax.Array  # to be minimised
-    excess: jax.Array  # +inf where an inequality is not finite
+    excess: jax.Array  # +inf where an inequality is +inf or NaN
     g: jax.Array
     h: jax.Array
 
@@ -42,10 +41,10 @@ def _worst_unless(
 
 
 def finite_excess(g: list[jax.Array]) -> jax.Array:
-    """`Values.excess` of one point, from the scalars and vectors that hold its g."""
-    checks = (lax.is_finite(row).all() if row.ndim else lax.is_finite(row) for row in g)
-    finite = functools.reduce(lax.bitwise_and, checks, jnp.asarray(True))
-    return jnp.where(finite, inequality_excess(g), jnp.inf)
+    """`Values.excess` of one point, from the pieces that hold its g. −inf is satisfied."""
+    checks = (lax.eq(row, row).all() if row.ndim else lax.eq(row, row) for row in g)
+    no_nan = functools.reduce(lax.bitwise_and, checks, jnp.asarray(True))
+    return jnp.where(no_nan, inequality_excess(g), jnp.inf)
 
 
 @jax.tree_util.register_dataclass
@@ -53,42 +52,39 @@ def finite_excess(g: list[jax.Array]) -> jax.Array:
 class Functions:
     """A problem's functions of the coordinates."""
 
-    problem: Any  # without its bounds or name; after `traced`, a function of one point
+    problem: TracedProblem
     space: Space = field(metadata={"static": True})
-    known_counts: tuple[int, int] | None = field(default=None, metadata={"static": True})
 
     @property
     def counts(self) -> tuple[int, int]:
         """Of the inequalities and the equalities."""
-        if self.known_counts is not None:
-            return self.known_counts
-        z = jax.ShapeDtypeStruct((self.space.variables.size,), working_float())
-        *_, g, h = _at_point.eval_shape(self, z)
-        return sum(row.size for row in g), sum(row.size for row in h)
-
-    def traced(self) -> "Functions":
-        example = np.zeros(self.space.variables.size, working_float())
-        return Functions(hoist(lambda z: _at_point(self, z), example), self.space, self.counts)
+        return self.problem.ineq.size, self.problem.eq.size
 
     def values(self, x: jax.Array, with_g: bool) -> Values:
-        """At x, (variables, lanes), for traced functions whose leaves lead with runs, or 1."""
-        return _at_lanes(self.problem, x, with_g)
+        """At x, (variables, lanes), for functions whose leaves lead with runs, or 1."""
+        return _at_lanes(self, x, with_g)
 
 
-@functools.partial(jax.jit, inline=True)  # the user's Python runs once
-def _at_point(functions: Functions, z: jax.Array) -> tuple[Any, ...]:
-    f, g, h = functions.problem._pieces(functions.space.decode(z))
+_Pieces = tuple[jax.Array, jax.Array, list[jax.Array], list[jax.Array]]
+
+
+@functools.partial(jax.jit, inline=True)  # traced once, however many shapes of block there are
+def _at_point(functions: Functions, z: jax.Array) -> _Pieces:
+    space = functions.space
+    f, g, h = functions.problem(space.decode(z))
+    if space.eq_tolerance is not None:
+        h = [space.encode_h(join(h))]
     g, h = rows_of(g), rows_of(h)  # joined after `vmap`, so that the lanes stay innermost
-    return f if functions.space.sign > 0 else -f, finite_excess(g), g, h
+    return f if space.sign > 0 else -f, finite_excess(g), g, h
 
 
 @functools.partial(fenced, static=2)
-def _at_lanes(function: Partial, x: jax.Array, with_g: bool) -> Values:
-    leaves, structure = jax.tree.flatten(function)
+def _at_lanes(functions: Functions, x: jax.Array, with_g: bool) -> Values:
+    leaves, structure = jax.tree.flatten(functions)
     runs, lanes = max((len(leaf) for leaf in leaves), default=1), x.shape[1]
 
-    def one_run(leaves: list[jax.Array], x: jax.Array) -> Any:
-        return jax.vmap(jax.tree.unflatten(structure, leaves), 1, -1)(x)
+    def one_run(leaves: list[jax.Array], x: jax.Array) -> _Pieces:
+        return jax.vmap(_at_point, (None, 1), -1)(jax.tree.unflatten(structure, leaves), x)
 
     def stack(pieces: list[jax.Array]) -> jax.Array:
         rows = [piece.reshape(-1, lanes) for piece in pieces]
@@ -101,19 +97,3 @@ def _at_lanes(function: Partial, x: jax.Array, with_g: bool) -> Values:
     else:
         f, excess, g, h = jax.vmap(one_run, (axes, 1), -2)(leaves, x.reshape(len(x), runs, -1))
     return Values(f.ravel(), excess.ravel(), stack(g if with_g else []), stack(h))
-
-
-def hoist(function: Callable[..., Any], example: Any) -> Partial:
-    """The function as a pytree whose leaves are the traced values that it closes over.
-
-    `args` and closures can then be batched, and cut off from `jax.grad`, like any other input.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-
-    def call(moving: list[Any], x: jax.Array) -> Any:
-        consts = [m if c is None else c for c, m in zip(fixed, moving, strict=True)]
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, x))
-
-    return Partial(call, [c if isinstance(c, jax.core.Tracer) else None for c in traced.consts])

@@ -1,23 +1,26 @@
 """A call's inputs as one pytree: checked, in the working precision, without a problem's name."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from problems_jax import Problem
-from problems_jax._variables import is_traced, numpy_for
+from problems_jax._calls import describe
+from problems_jax._tracing import trace
+from problems_jax._variables import Floats, PyTree, is_traced, numpy_for
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.random import MAX_CYCLES
+from sfabc_jax._drivers import checks
 from sfabc_jax._drivers.cycle import Search
 from sfabc_jax._drivers.evaluation import Functions
 from sfabc_jax._drivers.stopping import Stop
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, Range, check_size
-from sfabc_jax._results.space import Space, cast_towards, working_float
+from sfabc_jax._results.space import COMMON_TOLERANCE, Space, cast_towards, working_float
 from sfabc_jax._results.state import State
 
 COUNT = Range(1, 2_000_000_000)
@@ -81,16 +84,21 @@ class Job:
 
 def make_job(
     problem: Problem,
-    start: Any,
+    start: jax.Array | State,
     method: Method | str | None,
     *,
-    x0: Any = None,
-    max_evaluations: Any = None,
-    target: Any = None,
-    stall: Any = None,
-    cycles: Any = None,
+    x0: PyTree = None,
+    max_evaluations: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    stall: ArrayLike | None = None,
+    cycles: ArrayLike | None = None,
+    black_box: bool = False,
 ) -> Job:
-    """`start` is a key or a State, and is passed on as it is."""
+    """`start` is a key or a State, and is passed on as it is.
+
+    This is the one place where the user's functions and schedules run, under the user's own modes
+    of JAX. A black box's functions are left alone, and its job has none.
+    """
     if not isinstance(problem, Problem):
         hint = f": use problems_jax.get({problem!r})" if isinstance(problem, str) else ""
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}{hint}")
@@ -98,38 +106,52 @@ def make_job(
     lower, upper = (_one_point(space, bound) for bound in (problem.lower, problem.upper))
     if isinstance(start, State):
         _check_state(start, space, method, x0)
-    stop = Stop(
-        _count("max_evaluations", max_evaluations),
-        _target(target, space.sign),
-        _count("stall", stall),
-        _count("cycles", cycles, Range(0, COUNT.high)),
-    )
+        space = _as_begun(space, start._space, lower, upper)
+    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
+        stop = Stop(
+            _count("max_evaluations", max_evaluations),
+            _target(target, space.sign),
+            _count("stall", stall),
+            _count("cycles", cycles, Range(0, COUNT.high)),
+        )
+        box, mcn, method = space.box(lower, upper), _count("mcn", method.mcn), _scalars(method)
+        x0 = None if x0 is None else _first_sources(x0, space, lower, upper, method.sn)
+    if space.eq_tolerance is not None:
+        method = method._with(tolerance=np.asarray(COMMON_TOLERANCE, working_float()))
     if problem.eq is not None:
-        _warn_if_unresolved(lower, upper, method.tolerance)
-    _, (functions, variables, maximize, _) = problem.tree_flatten_with_keys()
-    bare = Problem.tree_unflatten(
-        (functions, variables, maximize, None), (None, None, problem.args)
-    )
-    return Job(
-        Functions(bare, space),
-        *space.box(lower, upper),
-        _scalars(method),
-        _count("mcn", method.mcn),
-        stop,
-        None if x0 is None else _first_sources(x0, space, lower, upper, method.sn),
-        start,
-        space,
-    )
+        checks.warn_if_unresolved(space, lower, upper, method.tolerance)
+    functions = None
+    if not black_box:
+        traced, doubts = problem._tracing()
+        functions, probes = Functions(traced, space), checks.Probes(problem, traced, lower, upper)
+        for doubt in doubts:
+            probes.settle(doubt)
+        if space.eq_tolerance is not None:
+            space.tolerances(traced.eq.size)
+        if not isinstance(start, State):
+            probes.check_categories()
+            probes.check_tolerance(method.tolerance)
+    return Job(functions, *box, _with_traced_schedules(method), mcn, stop, x0, start, space)
 
 
-def _one_point(space: Space, bound: Any) -> Any:
+def _with_traced_schedules(method: Method) -> Method:
+    def traced(leaf: PyTree) -> PyTree:
+        if not callable(leaf):
+            return leaf
+        name = describe(getattr(leaf, "func", leaf), "the schedule")
+        return trace(leaf, name, jax.ShapeDtypeStruct((), np.int32))
+
+    return jax.tree.map(traced, method, is_leaf=callable)
+
+
+def _one_point(space: Space, bound: PyTree) -> Floats:
     flat = space.variables.flatten(bound, "a bound")
     if flat.ndim != 1:
         raise ValueError("the bounds have a batch axis: map solve over it with jax.vmap")
     return flat
 
 
-def _scalar(name: str, value: Any, dtype: Any) -> Any:
+def _scalar(name: str, value: ArrayLike, dtype: DTypeLike) -> Floats:
     """Strongly typed, so that 10, 10.0 and an array of either all meet the same program."""
     if np.ndim(value):
         raise ValueError(
@@ -138,7 +160,7 @@ def _scalar(name: str, value: Any, dtype: Any) -> Any:
     return numpy_for(value).asarray(value, dtype)
 
 
-def _count(name: str, value: Any, allowed: Range = COUNT) -> Any:
+def _count(name: str, value: ArrayLike | None, allowed: Range = COUNT) -> Floats:
     if value is None:
         return None
     if not is_traced(value) and not np.ndim(value):
@@ -152,7 +174,7 @@ def _scalars(method: Method) -> Method:
     return method._with(mcn=None, **values)
 
 
-def _target(target: Any, sign: int) -> Any:
+def _target(target: ArrayLike | None, sign: int) -> Floats:
     if target is None:
         return None
     if is_traced(target):
@@ -162,33 +184,19 @@ def _target(target: Any, sign: int) -> Any:
     exact = sign * _scalar("target", target, np.float64)
     rounded = cast_towards(exact, -np.inf)
     if rounded != exact and abs(np.spacing(rounded)) > 1e-4:
-        _warn(
+        checks.warn_of_float32(
             f"float32 cannot resolve f more finely than {abs(np.spacing(rounded)):.1e} at {target}"
         )
     return rounded
 
 
-def _warn_if_unresolved(lower: Any, upper: Any, tolerance: Any) -> None:
-    if working_float() == np.float64 or is_traced((lower, upper, tolerance)) or np.ndim(tolerance):
-        return
-    largest = max(abs(lower).max(), abs(upper).max())
-    if largest * np.finfo(np.float32).eps > tolerance:
-        _warn(
-            f"float32 may not resolve the equality tolerance {tolerance:g} where |x| is {largest:g}"
-        )
-
-
-def _warn(fault: str) -> None:
-    remedy = 'Rescale the problem, or use float64: jax.config.update("jax_enable_x64", True).'
-    warnings.warn(f"{fault}. {remedy}", RuntimeWarning, stacklevel=5)
-
-
-def _first_sources(x0: Any, space: Space, lower: Any, upper: Any, sn: int) -> Any:
+def _first_sources(x0: PyTree, space: Space, lower: Floats, upper: Floats, sn: int) -> Floats:
     points = space.variables.flatten(x0, "x0")
     points = points.reshape(-1, points.shape[-1])
     if not 1 <= len(points) <= sn:
         raise ValueError(f"x0 holds {len(points)} points, but the colony has sn={sn} sources")
     if not is_traced((points, lower, upper)):
+        lower, upper = space.limits(lower, upper)
         # A point that was rounded to float32 on its way here is still meant to be inside.
         slack = np.finfo(np.float32).eps * abs(points)
         inside = np.isfinite(points) & (points >= lower - slack) & (points <= upper + slack)
@@ -197,18 +205,29 @@ def _first_sources(x0: Any, space: Space, lower: Any, upper: Any, sn: int) -> An
                 f"x0 has {space.variables.names[index]} = {points[row, index]}, outside its "
                 f"bounds [{lower[index]}, {upper[index]}]"
             )
-    return space.encode(points).astype(working_float())
+    with jax.numpy_rank_promotion("allow"):
+        return space.encode(points).astype(working_float())
 
 
-def _check_state(state: State, space: Space, method: Method, x0: Any) -> None:
+def _check_state(state: State, space: Space, method: Method, x0: PyTree) -> None:
     x = state._colony.sources.x
     if x0 is not None:
         raise ValueError("x0 starts a new run: give a key with it, not a state")
-    if state._space != space:
-        raise ValueError("the state is from another problem: its variables or its direction differ")
+    space.check_same(state._space)
     if state._method != method._name:
         raise ValueError(f"the state is from the method {state._method}, not {method._name}")
     if x.shape[-1] != method.sn:
         raise ValueError(f"the state has {x.shape[-1]} sources, but the method has sn={method.sn}")
     if x.dtype != working_float():
         raise ValueError(f"the state is in {x.dtype}, but JAX is set to {working_float()}")
+
+
+def _as_begun(space: Space, begun: Space, lower: Floats, upper: Floats) -> Space:
+    """A run keeps its coordinates, even if its bounds would now be given others."""
+    was = begun.variables.wide
+    if not is_traced((lower, upper)):
+        for index in sorted({*space.variables.wide} - {*was}):
+            if np.isinf([lower[index], upper[index]]).any():
+                name = space.variables.names[index]
+                raise ValueError(f"the state is from another problem, in which {name} had bounds")
+    return space.with_wide(was)

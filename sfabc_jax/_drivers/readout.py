@@ -48,7 +48,7 @@ def as_result(search: Search, space: Space, colony: Colony) -> Result:
         violation=last.violation,
         feasible=last.violation == 0,
         ineq=top.g.T,
-        eq=top.h.T,
+        eq=space.decode_h(top.h.T),
         evaluations=colony.evaluations,
         status=status,
         history=None,

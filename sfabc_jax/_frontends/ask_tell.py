@@ -55,7 +55,7 @@ class AskTell:
         stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall}
         with enable_x64(True):
             self._problem = Problem(_elsewhere, lower, upper, maximize=maximize, **kinds)
-            job = make_job(self._problem, read_key(key), method, x0=x0, **stops)
+            job = make_job(self._problem, read_key(key), method, x0=x0, black_box=True, **stops)
         # NaN asks for a random source, so that any number of given ones meets the same program.
         first = np.full((job.method.sn, len(job.lower)), np.nan)
         if job.x0 is not None:

@@ -1,31 +1,38 @@
-"""The coordinates that the bees fly in.
+"""The finite box of coordinates that the bees fly in, and the units in which they see f and h.
 
-A continuous variable is its own coordinate. An integer one is rounded, and one from a list is an
-index that is rounded, so that every allowed value owns an interval of the same width.
+An ordinary variable is its own coordinate, and one that is wide or on a log scale is mapped (see
+`scales.py`). An integer is then rounded. One from a list is an index that is rounded, so that every
+allowed value owns an interval of the same width. No method needs to know any of this.
 """
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._variables import Variables, is_traced, numpy_for
+from problems_jax._variables import Floats, PyTree, Variables, is_traced, numpy_for
+from sfabc_jax._results.scales import Scale, scales_of, units_of
+
+# With `eq_tolerance`, each h is scaled so that its tolerance becomes this one, the paper's.
+COMMON_TOLERANCE = 1e-4
+_REACH = 1e30  # how far the search goes where there is no bound
 
 
 def working_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def cast_towards(values: Any, direction: float) -> Any:
+@np.errstate(all="ignore")
+def cast_towards(values: Floats, direction: float) -> Floats:
     """Casts to the working precision without rounding past `values`."""
     if is_traced(values):
         return values.astype(float)
-    with np.errstate(over="ignore"):
-        cast = np.asarray(values).astype(working_float())
+    cast = np.asarray(values).astype(working_float())
     overshot = cast < values if direction > 0 else cast > values
     return np.where(overshot, np.nextafter(cast, cast.dtype.type(direction)), cast)
 
@@ -34,64 +41,183 @@ def cast_towards(values: Any, direction: float) -> Any:
 class Space:
     variables: Variables
     sign: int  # of the user's objective in the one that is minimised
+    eq_tolerance: float | tuple[float, ...] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Space":
-        return cls(problem._variables, -1 if problem.maximize else 1)
+        return cls(problem._variables, -1 if problem.maximize else 1, problem.eq_tolerance)
+
+    @classmethod
+    def plain(cls, size: int, sign: int = 1) -> "Space":
+        """One whose points are the flat coordinates themselves, and whose h is the methods'."""
+        return cls(Variables(jax.tree.structure(0), ((size,),)), sign)
 
     @functools.cached_property
     def discrete(self) -> np.ndarray:
-        rounded = [*self.variables.integers, *dict(self.variables.choices)]
-        return np.isin(np.arange(self.variables.size), rounded)
+        return self.variables.mask([*self.variables.integers, *self.variables.listed])
 
-    def box(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+    def describe(self) -> dict[str, object]:
+        """As JSON, all that two problems must share to share a state. None is "not used"."""
+        variables, tolerance = self.variables, self.eq_tolerance
+        return {
+            "variables": variables.names,
+            "integer variables": list(variables.integers),
+            "choices": [[index, list(values)] for index, values in variables.choices],
+            "direction": "maximize" if self.sign < 0 else "minimize",
+            "categories": [[index, kind.names] for index, kind in variables.categories] or None,
+            "log scales": sorted({*variables.log_scale} - {*variables.narrow}) or None,
+            "equality tolerances": list(tolerance) if isinstance(tolerance, tuple) else tolerance,
+        }
+
+    def check_same(self, of_state: "Space") -> None:
+        if self == of_state:
+            return
+        theirs = of_state.describe()
+        for part, ours in self.describe().items():
+            if ours != theirs[part]:
+                raise ValueError(
+                    f"the state is from another problem: the two differ in their {part}"
+                )
+
+    def with_wide(self, wide: Sequence[int]) -> "Space":
+        return replace(self, variables=replace(self.variables, wide=tuple(wide)))
+
+    @np.errstate(all="ignore")
+    def box(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The coordinates' bounds, from the variables' flat ones. They cross if nothing fits."""
         xp = numpy_for((lower, upper))
-        if xp is np:
-            self._check_range(lower, upper)
-        first, last = xp.ceil(lower), xp.floor(upper)
-        for index, values in self.variables.choices:
-            here = np.arange(len(lower)) == index
-            first = xp.where(here, (np.array(values) < lower[index]).sum(), first)
-            last = xp.where(here, (np.array(values) <= upper[index]).sum() - 1, last)
-        first, last = cast_towards(first, np.inf), cast_towards(last, -np.inf)
+        lower, upper = self.limits(lower, upper)
         low, high = cast_towards(lower, np.inf), cast_towards(upper, -np.inf)
         # float32 may hold no number between two close bounds: then it takes the nearest.
         too_close = (low > high) & (lower <= upper)
         low, high = (xp.where(too_close, lower.astype(low.dtype), side) for side in (low, high))
-        if not self.discrete.any():
-            return low, high
-        return (
-            xp.where(self.discrete, xp.minimum(xp.nextafter(first - 0.5, first), first), low),
-            xp.where(self.discrete, xp.maximum(xp.nextafter(last + 0.5, last), last), high),
-        )
+        if self.discrete.any():
+            first, last = xp.ceil(lower), xp.floor(upper)
+            for index, values in self.variables.choices:
+                here = self.variables.mask([index])
+                first = xp.where(here, (np.array(values) < lower[index]).sum(), first)
+                last = xp.where(here, (np.array(values) <= upper[index]).sum() - 1, last)
+            first, last = cast_towards(first, np.inf), cast_towards(last, -np.inf)
+            low = xp.where(self.discrete, xp.minimum(_next(first - 0.5, 1), first), low)
+            high = xp.where(self.discrete, xp.maximum(_next(last + 0.5, -1), last), high)
+        for scale, mask in scales_of(self.variables):
+            start, end = self._inside(scale, low, high)
+            low, high = xp.where(mask, start, low), xp.where(mask, end, high)
+        return low, high
 
-    def _check_range(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        largest = np.finfo(working_float()).max
-        for index in np.flatnonzero(np.maximum(abs(lower), abs(upper)) > largest):
-            raise ValueError(
-                f"the bounds of {self.variables.names[index]} are infinite in {working_float()}"
-            )
+    @np.errstate(all="ignore")
+    def limits(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """The flat bounds as they are searched: finite, and a category's those of its index."""
+        xp, largest = numpy_for((lower, upper)), np.finfo(working_float()).max
+        for _, mask in scales_of(self.variables):
+            # The largest float is a way to write "no bound", and every square of it overflows.
+            reach = xp.clip(1e10 * xp.maximum(lower, -upper), _REACH, largest / 2)
+            lower = xp.where(mask & (lower <= -largest), -reach, lower)
+            upper = xp.where(mask & (upper >= largest), reach, upper)
+        for index, kind in self.variables.categories:
+            here = self.variables.mask([index])
+            lower, upper = xp.where(here, 0, lower), xp.where(here, len(kind.values) - 1, upper)
+        if xp is np:
+            beyond = np.maximum(abs(lower), abs(upper)) > largest
+            for first in np.flatnonzero(beyond & ~self.variables.mask([*self.variables.listed])):
+                name = self.variables.names[first]
+                raise ValueError(f"the bounds of {name} are infinite in {working_float()}")
+        return lower, upper
 
-    def encode(self, x: Any) -> Any:
+    def _inside(self, scale: Scale, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Coordinates whose x stays within these bounds however a backend rounds the map."""
+        xp, unit = numpy_for((low, high)), units_of(self.variables)
+        start, end = (scale.encode(xp, side, unit) for side in (low, high))
+        eps = 4 * float(np.finfo(working_float()).eps)
+        inner = start + eps * (abs(start) + scale.floor * unit)
+        outer = end - eps * (abs(end) + scale.floor * unit)
+        too_close, middle = (inner > outer) & (low <= high), (start + end) / 2
+        return xp.where(too_close, middle, inner), xp.where(too_close, middle, outer)
+
+    @np.errstate(all="ignore")
+    def encode(self, x: Floats) -> Floats:
         """The coordinates of flat points, (..., variables)."""
         xp = numpy_for(x)
         for index, values in self.variables.choices:
             nearest = abs(x[..., index, None] - np.array(values)).argmin(-1)[..., None]
-            x = xp.where(np.arange(x.shape[-1]) == index, nearest, x)
+            x = xp.where(self.variables.mask([index]), nearest, x)
+        for scale, mask in scales_of(self.variables):
+            x = xp.where(mask, scale.encode(xp, x, units_of(self.variables)), x)
         return x
 
-    def decode(self, z: Any) -> Any:
+    @np.errstate(all="ignore")
+    def decode(self, z: Floats) -> Floats:
         """The flat points at coordinates (..., variables). NumPy in gives NumPy out."""
-        if not self.discrete.any():
-            return z
-        xp: Any = np if isinstance(z, np.ndarray) else jnp
-        x = xp.where(self.discrete, xp.round(z) + 0.0, z)  # adding 0 clears the sign of −0
+        xp, x = _module(z), z
+        for scale, mask in scales_of(self.variables):
+            # The zeros keep the other variables from overflowing, which would spoil a derivative.
+            own = xp.where(_like(mask, z), z, 0)
+            unit = _like(units_of(self.variables).astype(z.dtype), z)
+            x = xp.where(_like(mask, z), scale.decode(xp, own, unit), x)
+        if self.discrete.any():
+            x = xp.where(_like(self.discrete, z), xp.round(x) + 0.0, x)  # + 0 turns −0 into 0
         for index, values in self.variables.choices:
             chosen = xp.asarray(values, x.dtype)[x[..., index].astype(np.int32)]
-            x = xp.where(np.arange(x.shape[-1]) == index, chosen[..., None], x)
+            x = xp.where(_like(self.variables.mask([index]), z), chosen[..., None], x)
         return x
 
-    def point(self, z: Any) -> Any:
-        """The user's x at coordinates (..., variables)."""
+    def point(self, z: Floats) -> PyTree:
+        """The user's x at coordinates (..., variables), with an index for each category."""
         return self.variables.unflatten(self.decode(z))
+
+    def labelled(self, z: np.ndarray) -> PyTree:
+        """The same for a black box, with each category's value."""
+        return self.variables.labelled(self.decode(z))
+
+    def sample(self, lower: np.ndarray, upper: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Allowed flat points, at `shares` from 0 to 1 of the way across the box."""
+        low, high = self.box(lower, upper)
+        with np.errstate(all="ignore"):
+            z = np.clip((low * (1 - shares) + high * shares).astype(low.dtype), low, high)
+        return self.decode(z)
+
+    def tolerances(self, equalities: int) -> np.ndarray:
+        """`eq_tolerance` for each of this many equalities."""
+        given = self.eq_tolerance
+        if isinstance(given, tuple) and len(given) != equalities:
+            raise ValueError(
+                f"eq_tolerance has {len(given)} values, but the equalities number {equalities}"
+            )
+        return np.full(equalities, given, float)
+
+    def encode_h(self, h: Floats) -> Floats:
+        """The user's h, (..., equalities), as the methods see it."""
+        if self.eq_tolerance is None:
+            return h
+        return _rescaled(h, self.tolerances(h.shape[-1]), np.array(COMMON_TOLERANCE))
+
+    def decode_h(self, h: Floats) -> Floats:
+        """The inverse of `encode_h`."""
+        if self.eq_tolerance is None:
+            return h
+        return _rescaled(h, np.array(COMMON_TOLERANCE), self.tolerances(h.shape[-1]))
+
+
+def _module(array: Floats) -> ModuleType:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def _like(row: np.ndarray, points: Floats) -> np.ndarray:
+    """With the points' rank, for a caller who has turned rank promotion off."""
+    return row.reshape((1,) * (points.ndim - row.ndim) + row.shape)
+
+
+def _next(value: Floats, direction: int) -> Floats:
+    """`nextafter`, without the 64-bit bitcasts that a TPU lacks."""
+    eps = float(np.finfo(value.dtype).eps)
+    return value + direction * eps / 2 * (1 + eps) * abs(value)
+
+
+@np.errstate(all="ignore")
+def _rescaled(h: Floats, old: np.ndarray, new: np.ndarray) -> Floats:
+    """h · new / old, rounded so that it is within `new` exactly when h is within `old`."""
+    xp = _module(h)
+    factor, old, new = (_like(a.astype(h.dtype), h) for a in (np.asarray(new / old), old, new))
+    size = abs(h) * factor
+    beyond = np.nextafter(new, new.dtype.type(np.inf))
+    return xp.sign(h) * xp.where(abs(h) <= old, xp.minimum(size, new), xp.maximum(size, beyond))

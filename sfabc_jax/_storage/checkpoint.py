@@ -99,7 +99,7 @@ class File(NamedTuple):
         if name not in METHODS:
             raise self.refusal(f"is from the method {name}, which this release lacks")
         method = METHODS[name](sn=self.array("colony.trials").shape[-1])
-        job = make_job(problem, jax.random.key(0), method)
+        job = make_job(problem, jax.random.key(0), method, black_box=True)
         outline = jax.eval_shape(lambda: _blank_colony(job, inequalities, equalities))
         colony = jax.tree.map_with_path(
             lambda path, _: None if _name(path) in absent else self.array(_name(path)),
