@@ -16,7 +16,10 @@ class ProblemInfo:
 
     Attributes:
         name: What `get` takes.
-        x_star: The best-known point, a read-only float64 array.
+        title: What the problem models, if its name does not say.
+        dimension: The number of variables.
+        x_star: The best-known point, a read-only float64 array. None in the CEC 2020 suite, whose
+            organisers list only values.
         f_star: The best-known value of the objective.
         source: Where the formulation is stated.
         notes: The variant, and anything that differs between sources. May be empty.
@@ -30,7 +33,9 @@ class ProblemInfo:
     """
 
     name: str
-    x_star: NDArray[np.float64]
+    title: str = ""
+    dimension: int = 0
+    x_star: NDArray[np.float64] | None
     f_star: float
     source: str
     notes: str = ""
@@ -42,10 +47,9 @@ class ProblemInfo:
     nonlinear_eq: int | None = None
     active: int | None = None
 
-    @property
-    def dimension(self) -> int:
-        """The number of variables."""
-        return self.x_star.size
+    def __post_init__(self) -> None:
+        if self.x_star is not None:
+            object.__setattr__(self, "dimension", np.size(self.x_star))
 
 
 def read_only(values: Sequence[float]) -> NDArray[np.float64]:

@@ -5,35 +5,59 @@ import re
 from collections.abc import Mapping
 from typing import TypeVar
 
-from problems_jax import _cec2006, _engineering
+from problems_jax import _cec2006, _cec2020, _engineering
+from problems_jax._cec2020.tables import WHERE
+from problems_jax._definition import Folder
 from problems_jax._info import ProblemInfo
 from problems_jax._problem import Problem
 
 T = TypeVar("T")
 
-_SUITES = {"cec2006": _cec2006.DEFINITIONS, "engineering": _engineering.DEFINITIONS}
-_DEFINITIONS = {entry.name: entry for entries in _SUITES.values() for entry in entries}
-_RECORDS = {record.name: record for record in _cec2006.RECORDS + _engineering.RECORDS}
+_MODULES = {"cec2006": _cec2006, "engineering": _engineering, "cec2020": _cec2020}
+SUITES = {name: module.DEFINITIONS for name, module in _MODULES.items()}
+_DEFINITIONS = {entry.name: entry for entries in SUITES.values() for entry in entries}
+_RECORDS = {record.name: record for module in _MODULES.values() for record in module.RECORDS}
 
 
-def get(name: str) -> Problem:
-    """Returns a built-in problem, such as "g07" or "welded-beam".
+def get(name: str, *, data: Folder | None = None) -> Problem:
+    """Returns a built-in problem, such as "g07", "welded-beam" or "rc01".
 
     Each call gives the same functions, so code compiled for one result serves the next.
 
-    Raises:
-        ValueError: If no problem has this name.
-    """
-    return _look_up("problem", name, _DEFINITIONS).build()
-
-
-def suite(name: str) -> list[Problem]:
-    """Returns the problems of "cec2006" or "engineering", in order.
+    Args:
+        name: The problem's name.
+        data: The folder of the CEC 2020 organisers' tables, which rc34 to rc43 and rc51 to rc57
+            need. They become the problem's `args`. Other problems ignore it.
 
     Raises:
-        ValueError: If no suite has this name.
+        ValueError: If no problem has this name, if it needs `data`, or if a table is wrong.
+        OSError: If the folder or a table is missing.
+
     """
-    return [entry.build() for entry in _look_up("suite", name, _SUITES)]
+    entry = _look_up("problem", name, _DEFINITIONS)
+    if entry.read and data is None:
+        raise ValueError(
+            f"{name} needs the CEC 2020 organisers' tables: name their folder with data=FOLDER, "
+            f"or --data FOLDER on the command line. {WHERE}"
+        )
+    return entry.build(data)
+
+
+def suite(name: str, *, data: Folder | None = None) -> list[Problem]:
+    """Returns the problems of a suite, in order.
+
+    Args:
+        name: "cec2006", "engineering" or "cec2020".
+        data: As in `get`. With it "cec2020" has all 57 problems, and without it the 40 that need
+            no tables.
+
+    Raises:
+        ValueError: If no suite has this name, or if a table is wrong.
+        OSError: If the folder or a table is missing.
+
+    """
+    entries = _look_up("suite", name, SUITES)
+    return [entry.build(data) for entry in entries if data is not None or not entry.read]
 
 
 def info(name: str) -> ProblemInfo:
@@ -52,7 +76,7 @@ def _look_up(what: str, name: str, table: Mapping[str, T]) -> T:
     if name in table:
         return table[name]
     # difflib alone would answer "g7" with g17.
-    spelling = re.sub(r"^g?(\d+)$", lambda m: f"g{m[1]:0>2}", name.strip().lower())
+    spelling = re.sub(r"^(g|rc)?(\d+)$", lambda m: f"{m[1] or 'g'}{m[2]:0>2}", name.strip().lower())
     nearest = difflib.get_close_matches(spelling, table, n=1, cutoff=0.4)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {what} {name!r}.{hint} {valid}")
