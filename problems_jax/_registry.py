@@ -33,6 +33,8 @@ def get(name: str, *, data: Folder | None = None) -> Problem:
         ValueError: If no problem has this name, if it needs `data`, or if a table is wrong.
         OSError: If the folder or a table is missing.
 
+    >>> get("rc01").lower.shape
+    (9,)
     """
     entry = _look_up("problem", name, _DEFINITIONS)
     if entry.read and data is None:
@@ -55,6 +57,8 @@ def suite(name: str, *, data: Folder | None = None) -> list[Problem]:
         ValueError: If no suite has this name, or if a table is wrong.
         OSError: If the folder or a table is missing.
 
+    >>> len(suite("cec2020"))
+    40
     """
     entries = _look_up("suite", name, SUITES)
     return [entry.build(data) for entry in entries if data is not None or not entry.read]

@@ -4,12 +4,30 @@ Variables and constraints are in the organisers' order. Where their report and t
 differ, these are the code's problems, which the entrants ran.
 """
 
-from problems_jax._cec2020 import livestock, power
+from problems_jax._cec2020 import (
+    chemical,
+    drives,
+    gearbox,
+    gripper,
+    inverters,
+    livestock,
+    parts,
+    plants,
+    power,
+    separation,
+    structures,
+    synthesis,
+    wind_farm,
+)
 from problems_jax._cec2020.records import RECORDS
 
-_PARTS = (power, livestock)
+_MODULES = (
+    *(chemical, separation, synthesis),
+    *(parts, drives, gearbox, gripper, structures, plants),
+    *(power, wind_farm, inverters, livestock),
+)
 DEFINITIONS = tuple(
-    sorted((entry for part in _PARTS for entry in part.DEFINITIONS), key=lambda entry: entry.name)
+    sorted((entry for module in _MODULES for entry in module.DEFINITIONS), key=lambda e: e.name)
 )
 
 __all__ = ["DEFINITIONS", "RECORDS"]

@@ -15,7 +15,8 @@ def nearest(x: Array) -> Array:
 
 def look_up(values: Sequence[float], position: Array) -> Array:
     """The value at the nearest position, counted from 1."""
-    return jnp.take(jnp.array(values), nearest(position).astype(int) - 1, mode="clip")
+    table = jnp.array(values, position.dtype)
+    return jnp.take(table, nearest(position).astype(int) - 1, mode="clip")
 
 
 def pick(x: Array, *numbers: int) -> Array:
