@@ -1,17 +1,18 @@
 """RC45 to RC50: the switching angles, in degrees, that give an inverter the least distortion."""
 
+import math
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from problems_jax._cec2020.arithmetic import dot
 from problems_jax._definition import Definition
 
-# The harmonics that count are 6k - 1 and 6k + 1 up to 97. The organisers leave out 89.
-_ORDERS = 6 * np.arange(1, 17) + np.array([[-1], [1]])
-_WEIGHTS = (_ORDERS != 89) / _ORDERS**4.0
+# The odd harmonics that are no multiples of three. The organisers leave out 89.
+HARMONICS = np.array([k for k in range(5, 98, 2) if k % 3 and k != 89])
+_WEIGHTS = HARMONICS**-4.0 / (HARMONICS**-4.0).sum()
 
 
 @dataclass(frozen=True)
@@ -26,21 +27,11 @@ class Inverter:
         return jnp.array([1 if step == "+" else -1 for step in self.pattern], x.dtype)
 
     def distortion(self, x: Array) -> Array:
-        angles = jnp.radians(x)
-        cos, sin = jnp.cos(angles), jnp.sin(angles)
-        # cos((6k ∓ 1)θ) from the powers of exp(iθ), which cost far less than 31 cosines an angle.
-        powers = jax.lax.complex(cos, sin)[None] ** 6
-        while len(powers) < _ORDERS.shape[1]:
-            powers = jnp.concatenate([powers, powers * powers[-1]])
-        even = (powers.real * (self._signs(x) * cos)).sum(1)
-        odd = (powers.imag * (self._signs(x) * sin)).sum(1)
-        below, above = (_WEIGHTS / _WEIGHTS.sum()).astype(x.dtype)
-        mean_square = (below * (even + odd) ** 2 + above * (even - odd) ** 2).sum()
-        return jnp.sqrt(mean_square) / (self.levels // 2)
+        amplitudes = dot(self._signs(x), _cosine(x[:, None] * HARMONICS[None].astype(x.dtype)))
+        return jnp.sqrt((_WEIGHTS.astype(x.dtype) * amplitudes**2).sum()) / (self.levels // 2)
 
     def fundamental(self, x: Array) -> Array:
-        amplitude = (self._signs(x) * jnp.cos(jnp.radians(x))).sum()
-        return amplitude - self.levels // 2 * self.modulation
+        return (self._signs(x) * _cosine(x)).sum() - self.levels // 2 * self.modulation
 
     def define(self, name: str) -> Definition:
         size = len(self.pattern)
@@ -49,6 +40,15 @@ class Inverter:
 
 def order(x: Array) -> Array:
     return x[:-1] - x[1:] + 1e-6
+
+
+def _cosine(degrees: Array) -> Array:
+    """By its series, to 1e-15. XLA's float64 cosine, not vectorised on a CPU, is far slower."""
+    square = jnp.radians(degrees - 360 * jnp.round(degrees / 360)) ** 2
+    total = jnp.zeros_like(square)
+    for k in range(13, -1, -1):
+        total = total * square + (-1) ** k / math.factorial(2 * k)
+    return total
 
 
 DEFINITIONS = (
