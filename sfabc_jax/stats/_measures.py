@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sfabc_jax.stats._runs import (
     SUCCESS_TOLERANCE,
@@ -123,8 +124,8 @@ def error_table(runs: pd.DataFrame, *, f_star: Optimum | None = None) -> pd.Data
     shortfall = runs["violation"]
     if "g" in runs or "h" in runs:
         require(runs, ["g", "h"])
-        runs["excess"] = [_excess(g, h) for g, h in zip(runs["g"], runs["h"], strict=True)]
-        shortfall = runs["v"] = [excess.sum() / max(excess.size, 1) for excess in runs["excess"]]
+        runs["excess"] = list(map(excess, runs["g"], runs["h"]))
+        shortfall = runs["v"] = list(map(mean_violation, runs["g"], runs["h"]))
     runs["order"] = np.where(runs["feasible"], sign(runs) * runs["f"], shortfall)
     runs["order"] = runs["order"].where(np.isfinite(runs["f"]))
 
@@ -134,11 +135,17 @@ def error_table(runs: pd.DataFrame, *, f_star: Optimum | None = None) -> pd.Data
     )
 
 
-def _excess(g: np.ndarray, h: np.ndarray) -> np.ndarray:
+def excess(g: ArrayLike, h: ArrayLike) -> np.ndarray:
     """The report's G and H: how far each constraint is from holding. NaN is infinitely far."""
     g, h = np.ravel(g), np.abs(np.ravel(h))
-    excess = np.concatenate([np.maximum(g, 0.0), np.where(h <= _EQUALITY_TOLERANCE, 0.0, h)])
-    return np.where(np.isnan(excess), np.inf, excess)
+    amounts = np.concatenate([np.maximum(g, 0.0), np.where(h <= _EQUALITY_TOLERANCE, 0.0, h)])
+    return np.where(np.isnan(amounts), np.inf, amounts)
+
+
+def mean_violation(g: ArrayLike, h: ArrayLike) -> float:
+    """The CEC competitions' v. Unlike Φ it is a mean, and a missed equality counts all of |h|."""
+    amounts = excess(g, h)
+    return float(amounts.sum() / max(amounts.size, 1))
 
 
 def _error_row(runs: pd.DataFrame) -> dict[str, object]:
