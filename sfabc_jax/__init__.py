@@ -13,10 +13,12 @@ from sfabc_jax._methods.plus import SFABCPlus
 from sfabc_jax._methods.sfabc import SFABC
 from sfabc_jax._results.result import History, Result, Status
 from sfabc_jax._results.state import State
+from sfabc_jax._sensitivity.report import Sensitivity, Verdict
 from sfabc_jax._storage.checkpoint import load, save
 
 if TYPE_CHECKING:
     from sfabc_jax import plot, stats
+    from sfabc_jax._sensitivity.analysis import sensitivity
     from sfabc_jax._studies.sweeps import sweep
 
 __version__ = "0.1.0"
@@ -30,13 +32,16 @@ __all__ = [
     "Problem",
     "Result",
     "SFABCPlus",
+    "Sensitivity",
     "State",
     "Status",
+    "Verdict",
     "init",
     "load",
     "minimize",
     "plot",
     "save",
+    "sensitivity",
     "solve",
     "solve_all",
     "stats",
@@ -46,9 +51,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These load pandas, SciPy and Matplotlib, which take seconds to import.
+    # These load pandas, SciPy, Matplotlib and chex, which take seconds to import.
     if name in ("plot", "stats"):
         return importlib.import_module(f"{__name__}.{name}")
     if name == "sweep":
         return importlib.import_module(f"{__name__}._studies.sweeps").sweep
+    if name == "sensitivity":
+        return importlib.import_module(f"{__name__}._sensitivity.analysis").sensitivity
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -32,12 +32,14 @@ def solve(
     stall: Any = None,
     cycles: Any = None,
     history: bool | int = False,
+    differentiable: bool = False,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
 ) -> Result:
     """Solves a problem, in the precision that JAX is set to.
 
-    It works under `jit`, `vmap` and `scan`. Under `jax.grad` the result is a constant.
+    It works under `jit`, `vmap` and `scan`. Under `jax.grad` the result is a constant, unless
+    `differentiable` is set.
 
     Args:
         problem: its functions must be traceable by JAX. For any others, see `minimize`.
@@ -51,6 +53,10 @@ def solve(
         stall: stop after this many cycles without a better result.
         cycles: pause after this many cycles of this call. The schedules are not affected.
         history: keep this many evenly spaced records of each run. True keeps 100.
+        differentiable: give the result's `x`, `f`, `ineq` and `eq` derivatives with respect to
+            `args`, the bounds and whatever the functions close over, by the KKT conditions at the
+            point found. Their values do not change. A derivative that does not exist is NaN, and
+            `sensitivity` says why.
         devices: those to share the runs among. By default all, or, under a caller's `jit` or
             `vmap`, wherever the caller puts the program.
         chunk_size: the most runs that a device works on at once. Lower it for a function that
@@ -63,7 +69,12 @@ def solve(
     """
     stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall, "cycles": cycles}
     job = make_job(problem, read_start(key, runs), method, x0=x0, **stops)
-    return _solve([job], runs, history, devices, chunk_size)[0]
+    result = _solve([job], runs, history, devices, chunk_size)[0]
+    if differentiable:
+        from sfabc_jax._sensitivity.analysis import with_derivatives  # chex is slow to import
+
+        return with_derivatives(problem, result)
+    return result
 
 
 def solve_all(

@@ -1,0 +1,1 @@
+"""What the KKT conditions say about a finished result: shadow prices, and derivatives."""

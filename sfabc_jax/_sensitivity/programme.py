@@ -1,0 +1,61 @@
+"""A problem as the textbook's nonlinear programme: minimise f subject to low <= rows(x) <= high.
+
+The rows are g, h and x itself, so a bound is a constraint like any other. A multiplier is positive
+on a row that `high` holds down, and negative on one that `low` holds up.
+"""
+
+from dataclasses import dataclass, field
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from problems_jax._calls import join
+from problems_jax._traced_problem import TracedProblem
+from problems_jax._variables import Floats, Variables
+from sfabc_jax._results.space import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Programme:
+    """Its leaves are all that a result may be differentiated with respect to."""
+
+    functions: TracedProblem
+    lower: Array
+    upper: Array
+    space: Space = field(metadata={"static": True})
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The f to be minimised, and the rows. Only its own row sees a discrete variable move."""
+        f, g, h = self.functions(jnp.where(self.space.discrete, lax.stop_gradient(x), x))
+        return self.space.sign * f, jnp.concatenate([join(g), join(h), x])
+
+    def limits(self, x: Array) -> tuple[Array, Array]:
+        """`low` and `high`, which hold each discrete variable where it is in x."""
+        chex.assert_equal_shape([x, self.lower, self.upper])
+        g, h = jnp.zeros(self.functions.ineq.size), jnp.zeros(self.functions.eq.size)
+        lower = jnp.where(self.space.discrete, lax.stop_gradient(x), self.lower)
+        upper = jnp.where(self.space.discrete, lax.stop_gradient(x), self.upper)
+        return jnp.concatenate([g - jnp.inf, h, lower]), jnp.concatenate([g, h, upper])
+
+    def split(self, rows: Array) -> list[Array]:
+        """The parts that belong to g, h and x."""
+        g, h = self.functions.ineq.size, self.functions.eq.size
+        chex.assert_shape(rows, (g + h + self.space.variables.size,))
+        return [rows[:g], rows[g : g + h], rows[g + h :]]
+
+    def scale(self, x: Array) -> Array:
+        return scale_of(self.space.variables, self.lower, self.upper, x)
+
+    def slope(self, x: Array, multipliers: Array, of_f: float = 1) -> Array:
+        """The Lagrangian's gradient."""
+        (f, _), pull_back = jax.vjp(self.values, x)
+        return pull_back((jnp.full_like(f, of_f), multipliers))[0]
+
+
+def scale_of(variables: Variables, lower: Floats, upper: Floats, x: Floats) -> Array:
+    """What counts as a large move of each variable, however far off its bounds are."""
+    size = jnp.where(variables.mask(variables.log_scale), abs(x), jnp.maximum(abs(x), 1))
+    return jnp.where(upper > lower, jnp.minimum(upper - lower, size), size)
