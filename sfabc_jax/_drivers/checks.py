@@ -1,9 +1,10 @@
 """Looks for what would make a run's answer wrong without a word, before the run."""
 
 import contextlib
+import functools
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -14,10 +15,12 @@ from problems_jax._jaxprs import calls_python
 from problems_jax._traced_problem import ROLES, Doubt, TracedProblem
 from problems_jax._tracing import Traced
 from problems_jax._variables import Floats, PyTree, is_traced
+from sfabc_jax._compiling import light_options
 from sfabc_jax._results.space import Space, working_float
 
 _PROBES = 32
 _LOOSE = 0.01  # of an equality's range, for the band within which it counts as met
+_VAST = 1e9
 _CURE = "Write it with jax.numpy, or use sfabc_jax.minimize, which takes any Python function."
 
 
@@ -82,7 +85,7 @@ class Probes:
 
     def _values(self, part: int, points: np.ndarray) -> np.ndarray:
         with _now():
-            return np.asarray(_at_points(self.traced.functions[part], points, self.traced.args))
+            return np.asarray(_compiled()(self.traced.functions[part], points, self.traced.args))
 
     def _differs(self, part: int, points: np.ndarray, plain: list[PyTree]) -> bool:
         """Whether the Python function, given NumPy's numbers, contradicts its trace."""
@@ -105,7 +108,12 @@ def _now() -> Iterator[None]:
         yield
 
 
-@jax.jit
+@functools.cache
+def _compiled() -> Callable[..., jax.Array]:
+    """It runs once, and the first answer waits for it, so it is compiled with the least effort."""
+    return jax.jit(_at_points, compiler_options=light_options(0))
+
+
 def _at_points(function: Traced, points: jax.Array, args: list[jax.Array]) -> jax.Array:
     return jax.vmap(lambda x: join(jax.tree.leaves(function(x, args))))(points)
 
@@ -128,6 +136,20 @@ def warn_if_loose(space: Space, h: np.ndarray, tolerance: float) -> None:
             f"equality {index} varies by only about {ranges[index]:.1g} within the bounds, so its "
             f"tolerance of {allowed[index]:g} lets it miss by a large share of that. Give a "
             "smaller eq_tolerance, or rescale the equality."
+        )
+
+
+def warn_if_vast(space: Space, lower: Floats, upper: Floats) -> None:
+    """±1e9 is more often a way to write "no bound" than a range, but is searched as a range."""
+    if is_traced((lower, upper)):
+        return
+    variables = space.variables
+    linear = ~variables.mask([*variables.wide, *variables.listed])
+    for index in np.flatnonzero(linear & (lower <= -_VAST) & (upper >= _VAST))[:1]:
+        warn(
+            f"{variables.names[index]} is searched evenly from {lower[index]:g} to "
+            f"{upper[index]:g}, which seldom finds a solution of ordinary size. For no bound write "
+            "None; if the range is meant, use larger units."
         )
 
 

@@ -57,14 +57,17 @@ class Job:
                 valid &= count > 0
         return Search(self.method, hive, self.stop, jnp.broadcast_to(valid, hive.runs))
 
-    def plan(self, inequalities: int, equalities: int) -> tuple[Any, Any]:
-        """The cycles and evaluations that the schedules are laid out for."""
-        method, budget = self.method, self.stop.max_evaluations
-        if inequalities + equalities and not method._takes_constraints:
+    def check_constraints(self, count: int) -> None:
+        if count and not self.method._takes_constraints:
             raise ValueError(
-                f"{type(method).__name__} takes no constraints, and the problem has some. "
+                f"{type(self.method).__name__} takes no constraints, and the problem has some. "
                 "Use ConstrainedABC (constrained-abc) or SFABC (sfabc)."
             )
+
+    def plan(self, inequalities: int, equalities: int) -> tuple[Floats, Floats]:
+        """The cycles and evaluations that the schedules are laid out for."""
+        self.check_constraints(inequalities + equalities)
+        method, budget = self.method, self.stop.max_evaluations
         if self.mcn is not None:
             return self.mcn, method._budget(self.mcn, None)
         old = self.start._colony if isinstance(self.start, State) else None
@@ -118,6 +121,8 @@ def make_job(
         x0 = None if x0 is None else _first_sources(x0, space, lower, upper, method.sn)
     if space.eq_tolerance is not None:
         method = method._with(tolerance=np.asarray(COMMON_TOLERANCE, working_float()))
+    if not isinstance(start, State):
+        checks.warn_if_vast(space, lower, upper)
     if problem.eq is not None:
         checks.warn_if_unresolved(space, lower, upper, method.tolerance)
     functions = None
