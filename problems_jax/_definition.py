@@ -28,7 +28,7 @@ class Definition(NamedTuple):
     choices: Mapping[int, Sequence[float]] | None = None
     read: Callable[[Folder], Tables] | None = None
 
-    def build(self, data: Folder | None = None) -> Problem:
+    def build(self, tables: Tables | None = None) -> Problem:
         arguments = self._asdict()
-        read = arguments.pop("read")
-        return Problem(**arguments, args=read(data) if read else None)
+        del arguments["read"]
+        return Problem(**arguments, args=tables)

@@ -1,10 +1,9 @@
 """What is known about a built-in problem, kept apart from the `Problem` that a solver sees."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,6 +51,6 @@ class ProblemInfo:
             object.__setattr__(self, "dimension", np.size(self.x_star))
 
 
-def read_only(values: Sequence[float]) -> NDArray[np.float64]:
-    """An array that no caller can change, since every caller of `info` shares it."""
-    return np.frombuffer(np.array(values, np.float64).tobytes())
+def read_only(values: ArrayLike) -> NDArray[np.float64]:
+    """An array that no caller can change, since all of them share it."""
+    return np.frombuffer(np.array(values, np.float64).tobytes()).reshape(np.shape(values))

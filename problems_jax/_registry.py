@@ -5,10 +5,14 @@ import re
 from collections.abc import Mapping
 from typing import TypeVar
 
+import jax
+import numpy as np
+
 from problems_jax import _cec2006, _cec2020, _engineering
+from problems_jax._cec2020.records import CONSTRAINT_COUNTS
 from problems_jax._cec2020.tables import WHERE
-from problems_jax._definition import Folder
-from problems_jax._info import ProblemInfo
+from problems_jax._definition import Definition, Folder, Tables
+from problems_jax._info import ProblemInfo, read_only
 from problems_jax._problem import Problem
 
 T = TypeVar("T")
@@ -17,6 +21,8 @@ _MODULES = {"cec2006": _cec2006, "engineering": _engineering, "cec2020": _cec202
 SUITES = {name: module.DEFINITIONS for name, module in _MODULES.items()}
 _DEFINITIONS = {entry.name: entry for entries in SUITES.values() for entry in entries}
 _RECORDS = {record.name: record for module in _MODULES.values() for record in module.RECORDS}
+# The `args` of each problem whose tables have been read. They are the same from any valid folder.
+_READ: dict[str, Tables] = {}
 
 
 def get(name: str, *, data: Folder | None = None) -> Problem:
@@ -42,7 +48,7 @@ def get(name: str, *, data: Folder | None = None) -> Problem:
             f"{name} needs the CEC 2020 organisers' tables: name their folder with data=FOLDER, "
             f"or --data FOLDER on the command line. {WHERE}"
         )
-    return entry.build(data)
+    return _build(entry, data)
 
 
 def suite(name: str, *, data: Folder | None = None) -> list[Problem]:
@@ -61,7 +67,7 @@ def suite(name: str, *, data: Folder | None = None) -> list[Problem]:
     40
     """
     entries = _look_up("suite", name, SUITES)
-    return [entry.build(data) for entry in entries if data is not None or not entry.read]
+    return [_build(entry, data) for entry in entries if data is not None or not entry.read]
 
 
 def info(name: str) -> ProblemInfo:
@@ -71,6 +77,34 @@ def info(name: str) -> ProblemInfo:
         ValueError: If no problem has this name.
     """
     return _look_up("problem", name, _RECORDS)
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a built-in problem has this name."""
+    return name in _DEFINITIONS
+
+
+def is_original(name: str, problem: Problem) -> bool:
+    """Whether this is the built-in problem of that name, unchanged but for its own name."""
+    both = problem.replace(name=name), _DEFINITIONS[name].build(_READ.get(name))
+    alike = len(set(map(jax.tree.structure, both))) == 1
+    return alike and jax.tree.all(jax.tree.map(np.array_equal, *both))
+
+
+def constraint_counts(name: str) -> tuple[int, int]:
+    """A built-in problem's inequalities and equalities, even without its tables."""
+    if name in CONSTRAINT_COUNTS:
+        return CONSTRAINT_COUNTS[name]
+    _, g, h = jax.eval_shape(get(name)._values, info(name).x_star)
+    return g.size, h.size
+
+
+def _build(entry: Definition, data: Folder | None) -> Problem:
+    if entry.read is None or data is None:
+        return entry.build()
+    tables = entry.read(data)
+    _READ[entry.name] = {name: read_only(table) for name, table in tables.items()}
+    return entry.build(dict(_READ[entry.name]))
 
 
 def _look_up(what: str, name: str, table: Mapping[str, T]) -> T:

@@ -103,7 +103,7 @@ def test_the_official_protocol_stops_runs_without_steering_them(tmp_path, capsys
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (["--methods", "abc"], "abc takes no constraints, and g01 has some"),
+        (["--methods", "abc"], "g01: ABC takes no constraints"),
         (["--methods", "sfabcc"], "did you mean 'sfabc'"),
         (["--problems", "g7"], "Did you mean 'g07'"),
         (["--problems", "g01", "cec2006"], "two problems are named 'g01'"),

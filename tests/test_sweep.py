@@ -146,7 +146,7 @@ def test_problems_get_their_names():
         ({"problems": ["g24", "g24"]}, "two problems are named 'g24'"),
         ({"problems": {"g24": MINE}}, "name of a built-in problem"),
         ({"problems": pj.get("g24").replace(upper=[1, 1])}, "name of a built-in problem"),
-        ({"method": "abc", "parameters": {"limit": [5]}}, "abc takes no constraints"),
+        ({"method": "abc", "parameters": {"limit": [5]}}, "ABC takes no constraints"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(tmp_path, options, cause):

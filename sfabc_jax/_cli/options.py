@@ -6,18 +6,16 @@ import json
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import jax
 
 import problems_jax
 from problems_jax import Problem
-from sfabc_jax._cli.problem_files import blaming_user, load_problem
+from problems_jax._registry import SUITES
+from sfabc_jax._cli.problem_files import blaming_user, is_built_in, load_problem
 from sfabc_jax._drivers.job import COUNT
 from sfabc_jax._results.space import working_float
 from sfabc_jax._studies import subjects
-
-SUITES = ("cec2006", "engineering")
 
 
 def whole(low: int, high: float = COUNT.high) -> Callable[[str], int]:
@@ -41,6 +39,16 @@ def add_problems(parser: argparse.ArgumentParser, default: str | None) -> None:
         metavar="PROBLEM",
         help="built-in names, suites, file.py or module:name"
         + (f" (default: {default})" if default else ""),
+    )
+    add_data(parser)
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data",
+        type=_folder,
+        metavar="FOLDER",
+        help="the CEC 2020 organisers' tables, for rc34 to rc43 and rc51 to rc57",
     )
 
 
@@ -69,21 +77,22 @@ def add_study(parser: argparse.ArgumentParser) -> None:
     add("--distributed", action="store_true", help="let JAX find those three, as on Slurm or TPUs")
 
 
-def load_problems(specs: Iterable[str]) -> dict[str, Problem]:
+def load_problems(specs: Iterable[str], data: Path | None = None) -> dict[str, Problem]:
     problems = []
     for spec in specs:
         if spec in SUITES:
-            problems += problems_jax.suite(spec)
-            continue
-        problems.append(problem := load_problem(spec))
-        if subjects.built_in(spec) is None:
+            problems += problems_jax.suite(spec, data=data)
+        elif is_built_in(spec):
+            problems.append(problems_jax.get(spec, data=data))
+        else:
+            problems.append(problem := load_problem(spec))
             with blaming_user(spec):
                 point = jax.ShapeDtypeStruct((problem._variables.size,), working_float())
                 jax.eval_shape(problem._values, point)
     return subjects.named(problems)
 
 
-def default_folder(command: str, settings: Any) -> Path:
+def default_folder(command: str, settings: object) -> Path:
     """The same settings meet the same folder, and other settings never do."""
     return Path("results") / f"{command}-{subjects.digest(json.dumps(settings))[-8:]}"
 

@@ -1,8 +1,7 @@
 """`sfabc sweep`: many settings of a method's parameters."""
 
 import argparse
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -55,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         log = [n for n, text in varied.items() if text.endswith(":log") and args.design != "grid"]
         if not runtime.join_hosts(args):
             runtime.one_device_a_core()
-        problems = options.load_problems(args.problems)
+        problems = options.load_problems(args.problems, args.data)
         choices = {
             "runs": args.runs,
             "design": args.design,
@@ -100,8 +99,8 @@ def _assignments(flag: str, words: Iterable[str]) -> dict[str, str]:
 
 
 def _method(name: str, fixed: dict[str, str]) -> Method:
-    kind = type(as_method(name))
-    values: dict[str, Any] = {}
+    kind: Callable[..., Method] = type(as_method(name))
+    values: dict[str, float] = {}
     for parameter, text in fixed.items():
         if parameter not in vars(kind()):
             raise ValueError(f"{name} has no {parameter!r}. It has {', '.join(vars(kind()))}")

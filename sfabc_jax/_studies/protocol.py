@@ -61,7 +61,7 @@ class Protocol:
     def check(self) -> None:
         check_size("runs", self.runs, COUNT)
         for (name, _), job in zip(self.pairs, self.jobs, strict=True):
-            if self.official and subjects.built_in(name) is None:
+            if self.official and not subjects.is_reserved(name):
                 raise ValueError(f"the CEC 2006 protocol needs a best-known f, and {name} has none")
             subjects.check_job(name, job, self.runs, RECORDS)
         subjects.check_table_fits(len(self.pairs) * self.runs, 9 * RECORDS)

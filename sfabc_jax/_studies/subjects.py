@@ -2,8 +2,9 @@
 
 import dataclasses
 import hashlib
+import json
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from numbers import Number
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ import numpy as np
 
 import problems_jax
 from problems_jax import Problem
+from problems_jax._registry import is_original, is_reserved
+from problems_jax._variables import PyTree
 from sfabc_jax._batching import memory
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._methods.base import Method
@@ -19,6 +22,7 @@ from sfabc_jax._results.space import Space
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
 
 _PROBES = 8
+_LATER_KINDS = ("categories", "log scales", "equality tolerances")
 _BYTES_A_CELL = 100  # in a DataFrame, its copies and its text
 
 
@@ -37,7 +41,7 @@ def named(problems: Problems) -> dict[str, Problem]:
             raise TypeError(f"a problem's name must be a string that is not empty, got {name!r}")
         if name in found:
             raise ValueError(f"two problems are named {name!r}: each needs its own name")
-        if (original := built_in(name)) is not None and not _same(problem, original):
+        if is_reserved(name) and not is_original(name, problem):
             raise ValueError(
                 f"{name!r} is the name of a built-in problem, and this one differs from it. "
                 "Rename it, so that it is not judged by the other's best-known value."
@@ -48,21 +52,13 @@ def named(problems: Problems) -> dict[str, Problem]:
     return found
 
 
-def built_in(name: str) -> Problem | None:
-    try:
-        return problems_jax.get(name)
-    except ValueError:
-        return None
-
-
 def check_job(name: str, job: Job, runs: int, records: int = 0) -> None:
     """Refuses now what would fail in the middle of a study."""
     inequalities, equalities = job.functions.counts
-    if inequalities + equalities and not job.method._takes_constraints:
-        raise ValueError(
-            f"{job.method._name} takes no constraints, and {name} has some: "
-            "use constrained-abc or sfabc"
-        )
+    try:
+        jax.eval_shape(lambda: job.plan(inequalities, equalities))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
     rows = job.space.variables.size + equalities
     memory.check_fits(runs, job.method, rows, records, job.lower.dtype.itemsize)
 
@@ -76,25 +72,37 @@ def check_table_fits(runs: int, cells: int) -> None:
         )
 
 
-def describe_problem(name: str, problem: Problem) -> Any:
-    if built_in(name) is not None:
+def describe_problem(name: str, problem: Problem) -> str | dict[str, object]:
+    """The digests of a problem without the later kinds of variable are those of format 1."""
+    if is_reserved(name):
         return "built-in"
-    variables = problem._variables
+    variables, space = problem._variables, Space.of(problem)
     lower, upper = variables.flatten(problem.lower), variables.flatten(problem.upper)
     shares = np.random.RandomState(0).random_sample((_PROBES, len(lower)))  # a frozen stream
-    points = jnp.asarray(lower * (1 - shares) + upper * shares, float)
-    space = Space.of(problem)
+    if variables.wide or variables.log_scale or variables.categories:
+        points = jnp.asarray(space.sample(lower, upper, shares), float)
+    else:
+        points = space.decode(
+            space.encode(jnp.asarray(lower * (1 - shares) + upper * shares, float))
+        )
+    parts = space.describe()
+    kinds = {part: parts[part] for part in _LATER_KINDS if parts[part] is not None}
     return {
         "bounds": digest(lower, upper),
-        "variables": digest(repr((variables.shapes, variables.integers, variables.choices))),
+        # The later kinds go in here, so that a study of format 1 cannot go on with them.
+        "variables": digest(
+            repr((variables.shapes, variables.integers, variables.choices)),
+            json.dumps(kinds) if kinds else "",
+        ),
         "maximize": problem.maximize,
         "args": digest(*jax.tree.leaves(problem.args)),
-        "functions": _describe_function(problem._values, space.decode(space.encode(points))),
+        "functions": _describe_function(problem._values, points),
+        **kinds,
     }
 
 
-def describe_method(method: Method) -> dict[str, Any]:
-    def describe(value: Any) -> Any:
+def describe_method(method: Method) -> dict[str, object]:
+    def describe(value: object) -> object:
         if callable(value):
             return _describe_function(value, 4 ** jnp.arange(_PROBES, dtype=jnp.int32))
         return value
@@ -102,7 +110,7 @@ def describe_method(method: Method) -> dict[str, Any]:
     return {spec.name: describe(getattr(method, spec.name)) for spec in dataclasses.fields(method)}
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     hashed = hashlib.sha256()
     for part in parts:
         if isinstance(part, str):
@@ -111,11 +119,16 @@ def digest(*parts: Any) -> str:
         if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
             part = jax.random.key_data(part)
         array = np.asarray(part)
-        hashed.update(str(array.shape).encode() + array.tobytes())
+        content = (
+            _spelt(array.ravel().tolist()).encode() if array.dtype == object else array.tobytes()
+        )
+        hashed.update(str(array.shape).encode() + content)
     return f"sha256:{hashed.hexdigest()[:16]}"
 
 
-def _describe_function(function: Callable[[Any], Any], inputs: jax.Array) -> dict[str, Any]:
+def _describe_function(
+    function: Callable[[jax.Array], PyTree], inputs: jax.Array
+) -> dict[str, object]:
     """Its code shows any edit, but only to one release of JAX. Its rounded values outlast that."""
     lowered = jax.jit(lambda inputs: jax.lax.map(function, inputs)).lower(inputs)
     values = np.concatenate([np.ravel(a) for a in jax.tree.leaves(lowered.compile()(inputs))])
@@ -125,7 +138,8 @@ def _describe_function(function: Callable[[Any], Any], inputs: jax.Array) -> dic
     }
 
 
-def _same(one: Problem, other: Problem) -> bool:
-    both = one.replace(name=other.name), other
-    alike = len(set(map(jax.tree.structure, both))) == 1
-    return alike and jax.tree.all(jax.tree.map(np.array_equal, *both))
+def _spelt(objects: list[object]) -> str:
+    """The same in every process. What a function or other object does shows in the traced code."""
+    return repr(
+        [item if isinstance(item, str | Number) else type(item).__name__ for item in objects]
+    )

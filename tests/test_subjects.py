@@ -1,0 +1,58 @@
+"""How a study tells one problem from another."""
+
+import jax.numpy as jnp
+import pytest
+
+import problems_jax as pj
+from sfabc_jax._compat import enable_x64
+from sfabc_jax._studies import subjects
+from sfabc_jax._studies.folder import _differences
+
+PLAIN = pj.Problem(jnp.sum, [0, 1], [1, 100], eq=lambda x: x[0] - 0.5)
+
+
+def changes(before, after):
+    with enable_x64(True):
+        return list(_differences(*(subjects.describe_problem("p", p) for p in (before, after))))
+
+
+def test_a_plain_problem_keeps_the_digests_of_the_first_release():
+    with enable_x64(True):
+        found = subjects.describe_problem("p", PLAIN.replace(integrality=[False, True]))
+    assert [found["bounds"], found["variables"], found["functions"]["values"]] == [
+        "sha256:fc017f6d98284548",
+        "sha256:27e15f060a380b4a",
+        "sha256:70caead81ba4536c",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({}, {"log_scale": [False, True]}),
+        ({}, {"eq_tolerance": 1e-3}),
+        ({"eq_tolerance": 1e-2}, {"eq_tolerance": 1e-3}),
+        ({"choices": {0: ["oak", "ash"]}}, {"choices": {0: ["oak", "elm"]}}),
+        ({"upper": [1, None]}, {"upper": [1, None], "objective": jnp.prod}),
+    ],
+)
+def test_a_change_to_any_kind_of_variable_shows(before, after):
+    before, after = PLAIN.replace(**before), PLAIN.replace(**after)
+    assert changes(before, after) and changes(after, before)
+    assert not changes(after, after.replace())
+
+
+def test_unbounded_variables_are_probed_at_real_points():
+    unbounded = PLAIN.replace(upper=[1, None])
+    doubled = unbounded.replace(objective=lambda x: 2 * x.sum())
+    assert "functions.values has changed" in changes(unbounded, doubled)
+
+
+def test_objects_among_the_args_are_not_known_by_their_address():
+    def problem(function, label):
+        return pj.Problem(lambda x, a: a[0](x).sum(), [0], [1], args=(function, label))
+
+    first = problem(lambda x: x**2, "a")
+    assert not changes(first, problem(lambda x: x**2, "a"))
+    assert changes(first, problem(lambda x: x**3, "a"))
+    assert changes(first, problem(lambda x: x**2, "b"))
