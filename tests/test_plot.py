@@ -201,3 +201,32 @@ def test_names_stay_text(name, ax):
 def test_bad_input_is_refused(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def assert_legend_is_clear(ax):
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    paths = [line.get_path() for line in ax.lines]
+    paths += [path for band in ax.collections for path in band.get_paths()]
+    assert paths
+    assert not any(ax.transData.transform_path(p).intersects_bbox(box, False) for p in paths)
+
+
+@pytest.mark.parametrize(
+    ("draw", "methods", "f_star"),
+    [(plot.convergence, 5, None), (plot.convergence, 12, -1.0), (plot.solved, 3, 1.0)],
+)
+def test_a_legend_covers_no_line(draw, methods, f_star):
+    """Flat lines at every height leave no corner free."""
+    lines = [long_form(method=f"method {k}", f=3.0 * k, violation=0.0) for k in range(methods)]
+    ax = Figure(figsize=(5.5, 3.6), layout="constrained").subplots()
+    assert_legend_is_clear(draw(pd.concat(lines), f_star=f_star, ax=ax))
+
+
+def test_colony_follows_unbounded_and_logarithmic_variables(ax):
+    problem = pj.Problem(jnp.sum, [None, 1e-3], [None, 10], log_scale=[False, True])
+    plot.colony(problem, STATE, ax=ax)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert -1 < left < 0.2 and 0.9 < right < 2
+    assert 1e-4 < bottom < 1e-3 and 10 < top < 100

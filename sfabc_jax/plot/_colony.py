@@ -1,10 +1,7 @@
 """A picture of the colony on a problem of two variables."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -12,14 +9,17 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
-from sfabc_jax.plot._axes import axes, legend, literal
+from problems_jax._variables import PyTree
+from sfabc_jax._results.space import Space
+from sfabc_jax._results.state import State
+from sfabc_jax.plot._axes import Style, axes, legend, literal
 
-_POINTS = 301
+_GRID = np.linspace(0, 1, 301)
 _REGION, _BORDER = "#cfe8d5", "#3c8d5a"
 
 
 def colony(
-    problem: Problem, state: Any, *, window: ArrayLike | None = None, ax: Axes | None = None
+    problem: Problem, state: State, *, window: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """The food sources over contours of f, the inequalities' region and the equalities' curves.
 
@@ -27,10 +27,13 @@ def colony(
         problem: A problem of two variables.
         state: One run's state, from `init`, `step` or `result.state`. A source's marker shows
             its violation Φ under that cycle's equality tolerance.
-        window: `[(x1_low, x1_high), (x2_low, x2_high)]`, to look at part of the box.
+        window: `[(x1_low, x1_high), (x2_low, x2_high)]`, to look at part of the box. By
+            default a variable without bounds is shown as far as the sources go.
         ax: The axes to draw on.
     """
-    box = np.stack([_flat(problem.lower), _flat(problem.upper)], axis=-1)
+    variables = problem._variables
+    bounds = map(variables.flatten, (problem.lower, problem.upper))
+    box = np.stack(Space.of(problem).limits(*bounds), axis=-1)
     phi = np.asarray(state.phi)
     if len(box) != 2:
         raise ValueError(f"colony draws problems of two variables; this one has {len(box)}")
@@ -41,7 +44,9 @@ def colony(
     sources = _flat(state.sources, len(phi))
     if sources.shape[1] != 2:
         raise ValueError(f"this state is of another problem, with {sources.shape[1]} variables")
-    view = box if window is None else np.asarray(window, float)
+    if window is None:
+        window = np.where(variables.mask(variables.wide)[:, None], _extent(sources), box)
+    view = np.asarray(window, float)
     if view.shape != (2, 2):
         raise ValueError("window must be [(x1_low, x1_high), (x2_low, x2_high)]")
     view = np.clip(view, box[:, :1], box[:, 1:])  # The functions may be undefined outside the box.
@@ -49,33 +54,48 @@ def colony(
         raise ValueError(f"the area to draw, {view.tolist()}, is empty")
 
     ax = axes(ax)
-    keys = _landscape(ax, problem, view)
+    is_log = variables.mask(variables.log_scale)
+    for set_scale in np.array([ax.set_xscale, ax.set_yscale])[is_log]:
+        set_scale("log")
+    keys = _landscape(ax, problem, list(map(_along, view, is_log)))
     for chosen, label, marker, colour in [
         (phi == 0, r"source, $\Phi = 0$", "o", "C0"),
         (phi != 0, r"source, $\Phi > 0$", "X", "C3"),
     ]:
         if chosen.any():
-            style: dict[str, Any] = {"marker": marker, "color": colour, "label": label}
+            style: Style = {"marker": marker, "color": colour, "label": label}
             keys += ax.plot(*sources[chosen].T, ls="", ms=7, mec="white", mew=0.6, **style)
     legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    margin = 0.02 * np.ptp(view, axis=1, keepdims=True) * [-1, 1]  # Sources gather on the bounds.
-    x_limits, y_limits = view + margin
+    # Sources gather on the bounds.
+    x_limits, y_limits = (_along(*side, (-0.02, 1.02)) for side in zip(view, is_log, strict=True))
     title = literal(problem.name or "")
     ax.set(xlim=x_limits, ylim=y_limits, xlabel="$x_1$", ylabel="$x_2$", title=title)
     return ax
 
 
-def _flat(x: Any, *leading: int) -> np.ndarray:
+def _flat(x: PyTree, *leading: int) -> np.ndarray:
     """A point, or a batch of them, as vectors: the variables may form any pytree."""
     leaves = [np.reshape(np.asarray(leaf, float), (*leading, -1)) for leaf in jax.tree.leaves(x)]
     return np.concatenate(leaves, axis=-1)
 
 
-def _landscape(ax: Axes, problem: Problem, view: np.ndarray) -> list[Artist]:
+def _extent(sources: np.ndarray) -> np.ndarray:
+    """The range of each variable among the sources, with room around it."""
+    low, high = sources.min(axis=0), sources.max(axis=0)
+    room = np.maximum(high - low, np.maximum(abs(high), 1)) / 2
+    return np.stack([low - room, high + room], axis=-1)
+
+
+def _along(ends: np.ndarray, is_log: bool, shares: ArrayLike = _GRID) -> np.ndarray:
+    """The values at these shares of the way between two ends."""
+    (low, high), shares = ends, np.asarray(shares)
+    return low ** (1 - shares) * high**shares if is_log else low * (1 - shares) + high * shares
+
+
+def _landscape(ax: Axes, problem: Problem, grid: list[np.ndarray]) -> list[Artist]:
     """Draw the problem, and return the legend's keys for it."""
-    x, y = np.meshgrid(*np.linspace(view[:, 0], view[:, 1], _POINTS).T)
-    _, unravel = ravel_pytree(problem.lower)
-    evaluate = jax.jit(jax.vmap(lambda point: problem.evaluate(unravel(point))))
+    x, y = np.meshgrid(*grid)
+    evaluate = jax.jit(jax.vmap(problem._values))
     values = evaluate(np.stack([x.ravel(), y.ravel()], axis=-1))
     f, g, h = (
         np.asarray(value, float).T.reshape(np.shape(value)[1:] + x.shape) for value in values

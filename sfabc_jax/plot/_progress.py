@@ -1,7 +1,6 @@
 """Plots of how runs progress."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
 
-from sfabc_jax.plot._axes import axes, finish, legend, line_style, literal, only
+from sfabc_jax._results.result import History
+from sfabc_jax.plot._axes import Style, axes, clear_legend, finish, line_style, literal, only
 from sfabc_jax.stats._measures import first_successes
 from sfabc_jax.stats._runs import (
     SUCCESS_TOLERANCE,
@@ -27,7 +27,7 @@ _FIELDS = ("cycle", "evaluations", "f", "violation", "epsilon", "delta")
 
 
 def convergence(
-    history: Any,
+    history: History | pd.DataFrame | None,
     *,
     f_star: float | None = None,
     band: tuple[float, float] = (0.25, 0.75),
@@ -60,19 +60,22 @@ def convergence(
         count = f"{np.isfinite(values[:, -1]).sum()}/{len(values)} feasible"
         label = f"{name} ({count})" if name else count
         quantiles = direction * _quantiles(values, levels)
-        lines.append(_banded(ax, evaluations, quantiles, label=label, **line_style(index)))
+        lines.append(_banded(ax, evaluations, quantiles, label, line_style(index)))
     if f_star is not None and any(np.isfinite(line.get_ydata()).any() for line in lines):
         ax.set_yscale("log")
     ax.set_xlim(0, records["evaluations"].max())
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(alpha=0.3)
-    legend(ax, lines)
+    clear_legend(ax, lines)
     ylabel = "best $f$" if f_star is None else "error of the best $f$"
     return finish(ax, title=title, xlabel="evaluations", ylabel=ylabel)
 
 
 def violation(
-    history: Any, *, band: tuple[float, float] = (0.25, 0.75), ax: Axes | None = None
+    history: History | pd.DataFrame | None,
+    *,
+    band: tuple[float, float] = (0.25, 0.75),
+    ax: Axes | None = None,
 ) -> Axes:
     """The least violation so far, with the tolerances ε and δ, for one method on one problem.
 
@@ -93,16 +96,16 @@ def violation(
     for index, (column, label) in enumerate(labels.items()):
         cycles, values = _aligned(records, "cycle", column)
         quantiles = _quantiles(values, levels if column == "violation" else [0.5] * 3)
-        lines.append(_banded(ax, cycles, quantiles, label=label, **line_style(index)))
+        lines.append(_banded(ax, cycles, quantiles, label, line_style(index)))
     ax.set_yscale("symlog", linthresh=1e-6)
     ax.set_ylim(bottom=-3e-7)
     ax.grid(alpha=0.3)
-    legend(ax, lines)
+    clear_legend(ax, lines)
     return finish(ax, title=title, xlabel="cycle", ylabel="violation and tolerances")
 
 
 def solved(
-    history: Any,
+    history: History | pd.DataFrame | None,
     *,
     f_star: Optimum | None = None,
     tolerance: float = SUCCESS_TOLERANCE,
@@ -140,24 +143,25 @@ def solved(
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(alpha=0.3)
-    legend(ax, lines, loc="upper left")
+    ax.set_yticks(np.linspace(0, 1, 6))
+    clear_legend(ax, lines)
     return finish(ax, xlabel="evaluations", ylabel=f"runs solved to {tolerance:g}")
 
 
-def _records(history: Any, maximize: bool = False) -> pd.DataFrame:
+def _records(history: History | pd.DataFrame | None, maximize: bool = False) -> pd.DataFrame:
     """Either form of a history, as a checked table."""
     if history is None:
         raise ValueError("there is no history: ask for one, as in solve(..., history=100)")
+    table: pd.DataFrame = history
     if all(hasattr(history, name) for name in _FIELDS) and not isinstance(history, pd.DataFrame):
         fields = {name: np.asarray(getattr(history, name)) for name in _FIELDS}
         if fields["f"].ndim > 2:
             raise ValueError(f"a history has the shape (runs, records), got {fields['f'].shape}")
-        run = np.arange(fields["f"].size) // fields["f"].shape[-1]
-        history = pd.DataFrame({name: field.ravel() for name, field in fields.items()})
-        history["run"] = run
-    require(history, ["evaluations"])
+        table = pd.DataFrame({name: field.ravel() for name, field in fields.items()})
+        table["run"] = np.arange(fields["f"].size) // fields["f"].shape[-1]
+    require(table, ["evaluations"])
     defaults = {"problem": "", "run": 0, "maximize": maximize}
-    return checked(history.assign(**{k: v for k, v in defaults.items() if k not in history}))
+    return checked(table.assign(**{k: v for k, v in defaults.items() if k not in table}))
 
 
 def _series(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -193,7 +197,7 @@ def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
     return np.where(np.isfinite(quantiles), quantiles, np.nan)
 
 
-def _banded(ax: Axes, x: np.ndarray, quantiles: np.ndarray, **style: Any) -> Line2D:
+def _banded(ax: Axes, x: np.ndarray, quantiles: np.ndarray, label: str, style: Style) -> Line2D:
     low, median, high = quantiles
     ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
-    return ax.plot(x, median, **style)[0]
+    return ax.plot(x, median, label=label, **style)[0]
