@@ -62,7 +62,7 @@ def test_csv_keeps_every_digit():
 
 @pytest.mark.parametrize("name", ["NA", "001", "1e5", 'a,"b"', "two\nlines", "nan", "梁"])
 def test_csv_marks_a_name_as_text(name):
-    text = io.StringIO(tables.to_csv(named(name)))
+    text = io.StringIO(tables.to_csv(named(name)).removeprefix("\ufeff"))
     assert list(csv.reader(text, quoting=csv.QUOTE_NONNUMERIC))[1] == [name, -1.5]
 
 

@@ -8,7 +8,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
@@ -17,7 +16,7 @@ from sfabc_jax._cli import runtime
 
 _COMMANDS = {
     "solve": "solve your own problem, or a built-in one",
-    "reproduce": "run the paper's experiments, or the official CEC 2006 protocol",
+    "reproduce": "run the paper's experiments, or the CEC 2006 or CEC 2020 protocol",
     "sweep": "try many settings of a method's parameters",
     "problems": "list the built-in problems",
     "benchmark": "measure compile time and evaluations a second on this device",
@@ -68,12 +67,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _take_over_process() -> None:
-    def one_line(message: Any, *_: Any, **__: Any) -> str:
+    def one_line(message: Warning | str, *_: object, **__: object) -> str:
         return f"sfabc: warning: {message}\n"
 
     warnings.formatwarning = one_line
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A notebook passes its own backend on, and Matplotlib refuses one that is not installed here.
+    os.environ.pop("MPLBACKEND", None)
     runtime.keep_compile_cache()
     # Tracing and importing make many objects that live on, and collecting would walk them all.
     gc.freeze()

@@ -2,13 +2,14 @@
 
 import math
 from decimal import Decimal
-from typing import Any
 
 import pandas as pd
 
 from sfabc_jax import stats
 from sfabc_jax._studies import published
 from sfabc_jax._studies.tables import Table, to_text, wrapped
+
+Row = dict[str, object]
 
 _FIGURES = ["best", "mean", "worst", "std"]
 _TITLES = {
@@ -40,7 +41,7 @@ def tables(runs: pd.DataFrame) -> dict[str, Table]:
     summary = stats.summary(runs, by=["problem", "method"])
     judged = _fidelity(summary)
     verdict = {(row.problem, row.method): row.verdict for row in judged.itertuples()}
-    ours: dict[str, list[dict[str, Any]]] = {}
+    ours: dict[str, list[Row]] = {}
     for row in summary.to_dict("records"):
         note = verdict.get((row["problem"], row["method"]), "")
         ours.setdefault(row["problem"], []).append(_our_row(row, note))
@@ -117,12 +118,12 @@ def _half_last_digit(printed: Decimal) -> float:
     return 0.5 * 10.0 ** int(printed.as_tuple().exponent)
 
 
-def _our_row(summary: dict[str, Any], verdict: str) -> dict[str, Any]:
+def _our_row(summary: Row, verdict: str) -> Row:
     row = {name: summary[name] for name in ["problem", "method", *_FIGURES, "feasible", "runs"]}
     return row | {"note": verdict if summary["feasible"] else "none feasible"}
 
 
-def _paper_row(entry: published.Entry) -> dict[str, Any]:
+def _paper_row(entry: published.Entry) -> Row:
     misprint = "misprint" if (entry.problem, entry.algorithm) in published.MISPRINTS else ""
     return {
         "problem": entry.problem,
@@ -132,7 +133,7 @@ def _paper_row(entry: published.Entry) -> dict[str, Any]:
     }
 
 
-def _beside(number: str, problem: str, ours: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _beside(number: str, problem: str, ours: list[Row]) -> list[Row]:
     """A problem's rows in one of the paper's tables, with ours under their counterparts."""
     entries = [e for e in published.entries() if (e.table, e.problem) == (number, problem)]
     if number == "IV":
@@ -140,11 +141,11 @@ def _beside(number: str, problem: str, ours: list[dict[str, Any]]) -> list[dict[
     rows = []
     for entry in entries:
         rows.append(_paper_row(entry))
-        rows += [r for r in ours if published.COUNTERPARTS.get(r["method"]) == entry.algorithm]
+        rows += [r for r in ours if published.COUNTERPARTS.get(str(r["method"])) == entry.algorithm]
     return rows + [row for row in ours if row["method"] not in published.COUNTERPARTS]
 
 
-def _figures_table(rows: list[dict[str, Any]], title: str) -> Table:
+def _figures_table(rows: list[Row], title: str) -> Table:
     columns = ["problem", "method", *_FIGURES, "feasible", "runs", "note"]
     frame = pd.DataFrame([[row.get(name) for name in columns] for row in rows], dtype=object)
     misprinted = {row["problem"] for row in rows if row["note"] == "misprint"}

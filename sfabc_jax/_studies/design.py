@@ -4,9 +4,9 @@ import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sfabc_jax._methods.base import Method, Range, check_number, check_size
 from sfabc_jax._results.space import working_float
@@ -26,7 +26,12 @@ class Design:
 
     @classmethod
     def checked(
-        cls, method: Method, parameters: Any, kind: str, samples: Any, log: str | Sequence[str]
+        cls,
+        method: Method,
+        parameters: Mapping[str, ArrayLike],
+        kind: str,
+        samples: int | None,
+        log: str | Sequence[str],
     ) -> "Design":
         if kind not in DESIGNS:
             raise ValueError(f"design must be one of {', '.join(DESIGNS)}, got {kind!r}")
@@ -104,7 +109,7 @@ def _sobol(dimension: int, samples: int, seed: Sequence[int]) -> np.ndarray:
     return sequence.random_base2((samples - 1).bit_length())[:samples]
 
 
-def _values(method: Method, name: str, given: Any) -> list[float]:
+def _values(method: Method, name: str, given: ArrayLike) -> list[float]:
     ranges = method._numbers()
     if name not in ranges:
         if name in method.__dataclass_fields__:

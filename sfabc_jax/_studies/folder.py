@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import sys
 import warnings
 import zipfile
@@ -17,9 +18,18 @@ from sfabc_jax._studies.hosts import Arrays, packed, unpacked
 
 FORMAT_VERSION = 1
 
+Manifest = dict[str, Any]  # as JSON gives it
+
 _LOCK = ".sfabc.lock"
 _MANIFEST = "manifest.json"
 _REMEDY = "Choose another folder, or remove this one."
+# What a file manager, a mount or an editor puts in a folder unasked. Hidden names also cover what a
+# kill may have left: a lock, and part of the first write.
+_LITTER = re.compile(
+    r"\..*|(eh)?thumbs\.db|desktop\.ini|icon\r|__macosx|@eadir|lost\+found|\$recycle\.bin"
+    r"|system volume information",
+    re.IGNORECASE,
+)
 
 
 class Folder:
@@ -29,7 +39,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self._lock: BinaryIO | None = None
 
-    def open(self, wanted: dict[str, Any]) -> dict[str, Any]:
+    def open(self, wanted: Manifest) -> Manifest:
         """Claims the folder for a study, and returns the manifest that the study began with."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
@@ -78,11 +88,9 @@ class Folder:
                 path.parent.mkdir(exist_ok=True)
                 write_atomically(path, text.encode(errors="backslashreplace"))
 
-    def _stored_manifest(self) -> dict[str, Any] | None:
+    def _stored_manifest(self) -> Manifest | None:
         path = self.path / _MANIFEST
-        # A kill may have left a lock and part of the first write.
-        ours = (_LOCK, f".{_MANIFEST}.")
-        names = sorted(name for name in os.listdir(self.path) if not name.startswith(ours))
+        names = sorted(name for name in os.listdir(self.path) if not _LITTER.fullmatch(name))
         if not names:
             return None
         if not path.is_file():
@@ -126,7 +134,7 @@ def _try_lock(file: BinaryIO) -> bool:
     return True
 
 
-def _differences(there: Any, here: Any, name: str = "") -> Iterator[str]:
+def _differences(there: object, here: object, name: str = "") -> Iterator[str]:
     if there == here and not isinstance(there, dict):
         return
     if isinstance(there, dict) and isinstance(here, dict):

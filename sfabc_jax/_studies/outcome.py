@@ -60,7 +60,7 @@ class Outcome:
         if self.protocol.official:
             frames |= {"checkpoints": self.checkpoints, "successes": self.successes}
         files = {f"{name}.csv": as_csv(frame) for name, frame in frames.items()}
-        return files | {"solutions.csv": self._solutions().to_csv(index=False, lineterminator="\n")}
+        return files | {"solutions.csv": as_csv(self._solutions(), missing="")}
 
     def report_files(self) -> dict[str, str]:
         history = self.successes if self.protocol.official else self.history
@@ -95,6 +95,10 @@ class Outcome:
         return frame
 
     def _solutions(self) -> pd.DataFrame:
+        """A category is given by its name."""
         points = [pd.DataFrame(chunk["x"].astype(float)) for chunk in self._chunks]
+        for frame, (problem, _) in zip(points, self.protocol.pairs, strict=True):
+            for index, kind in self.protocol.problems[problem]._variables.categories:
+                frame[index] = frame[index].map(dict(enumerate(kind.names)))
         labels = self.runs[["problem", "method", "run"]]
         return labels.join(pd.concat(points, ignore_index=True).add_prefix("x"))

@@ -1,15 +1,17 @@
 """A long job as numbered chunks, kept in memory and, if it has a folder, on disk."""
 
 import contextlib
+import csv
 import importlib.metadata
 import json
 import os
 import platform
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,18 +19,22 @@ from tqdm import tqdm
 
 import sfabc_jax
 from sfabc_jax._studies import hosts
-from sfabc_jax._studies.folder import FORMAT_VERSION, Folder
+from sfabc_jax._studies.folder import FORMAT_VERSION, Folder, Manifest
 from sfabc_jax._studies.hosts import Arrays
+from sfabc_jax._text import for_spreadsheet, marked_as_utf8
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass
 class Study:
     """Every process holds the same manifest and chunks. Only the writing one has the folder."""
 
-    manifest: dict[str, Any]
+    manifest: Manifest
     chunks: dict[int, Arrays]
     folder: Folder | None
-    _bar: Any = None
+    _bar: tqdm = field(init=False)
     _turn: threading.Lock = field(default_factory=threading.Lock)
 
     @contextlib.contextmanager
@@ -62,9 +68,9 @@ class Study:
 @contextlib.contextmanager
 def opened(
     command: str,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     out: str | os.PathLike[str] | None,
-    layout: Mapping[str, Any] | None = None,
+    layout: Mapping[str, object] | None = None,
 ) -> Iterator[Study]:
     """A new study, or the one that `out` holds.
 
@@ -111,7 +117,7 @@ def versions() -> dict[str, str]:
     return found | {name: importlib.metadata.version(name) for name in libraries}
 
 
-def describe_devices() -> dict[str, Any]:
+def describe_devices() -> dict[str, object]:
     first = jax.devices()[0]
     return {
         "platform": first.platform,
@@ -122,6 +128,13 @@ def describe_devices() -> dict[str, Any]:
     }
 
 
-def as_csv(frame: Any) -> str:
-    """Every float reads back as itself."""
-    return frame.to_csv(index=False, na_rep="nan", lineterminator="\n")
+def as_csv(frame: "pd.DataFrame", missing: str = "nan") -> str:
+    """A spreadsheet shows every name as text, and `stats.read_csv` gives the frame back."""
+    frame, names = frame.copy(), set()
+    for column in frame.select_dtypes(exclude=["number", "bool"]):
+        names |= {cell for cell in frame[column].unique() if isinstance(cell, str)}
+        frame[column] = frame[column].map(lambda c: for_spreadsheet(c) if isinstance(c, str) else c)
+    is_plain = all(re.fullmatch(r"[A-Za-z][\w.-]*", name) for name in names)
+    quoting = csv.QUOTE_MINIMAL if is_plain else csv.QUOTE_NONNUMERIC
+    text = frame.to_csv(index=False, na_rep=missing, quoting=quoting, lineterminator="\n")
+    return marked_as_utf8(text)

@@ -14,20 +14,10 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
+from sfabc_jax._text import for_latex, for_spreadsheet, marked_as_utf8
+
 _WIDTH = 110
 _LATEX_PAGE_ROWS = 45
-_LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    # At the start of a row, these two would be options of the line break before it.
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 @dataclass(frozen=True)
@@ -78,13 +68,13 @@ def to_csv(table: Table) -> str:
             return bool(value)
         if _is_number(value):
             return value.item() if isinstance(value, np.generic) else value
-        return re.sub(r"^(?=[\t\r]|\s*[=+\-@])", "'", str(value))
+        return for_spreadsheet(str(value))
 
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     rows = [table.frame.columns, *table.frame.itertuples(index=False, name=None)]
     writer.writerows(map(cell, row) for row in rows)
-    return text.getvalue()
+    return marked_as_utf8(text.getvalue())
 
 
 def to_markdown(table: Table) -> str:
@@ -99,7 +89,7 @@ def to_markdown(table: Table) -> str:
 
 def to_latex(table: Table) -> str:
     """A booktabs `tabular`, or a `longtable` if it would not fit a page."""
-    rows, numeric = _cells(table, _escape_latex, _latex_number)
+    rows, numeric = _cells(table, for_latex, _latex_number)
     header, *body = (" & ".join(row) + r" \\" for row in _padded(_without_repeats(rows), numeric))
     long = len(body) > _LATEX_PAGE_ROWS
     kind = "longtable" if long else "tabular"
@@ -178,11 +168,6 @@ def _padded(rows: list[list[str]], numeric: Iterable[bool]) -> list[list[str]]:
 def _escape_markdown(text: str) -> str:
     # Entities, since not every Markdown lets a backslash escape the start of a tag.
     return re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", html.escape(text, quote=False))
-
-
-def _escape_latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    return re.sub(r"-(?=-)", "-{}", escaped)  # Two hyphens would join into a dash.
 
 
 def _latex_number(digits: str) -> str:

@@ -6,6 +6,7 @@ Each function takes a pandas DataFrame with one row a run and the columns `probl
 Infeasible runs rank below all feasible ones, by violation, and their `f` enters no average.
 """
 
+from sfabc_jax.stats._files import read_csv
 from sfabc_jax.stats._measures import error_table, success, summary
 from sfabc_jax.stats._runs import ranks
 from sfabc_jax.stats._significance import bootstrap, friedman, holm, mann_whitney
@@ -18,6 +19,7 @@ __all__ = [
     "holm",
     "mann_whitney",
     "ranks",
+    "read_csv",
     "sobol",
     "success",
     "summary",

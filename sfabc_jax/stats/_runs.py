@@ -33,7 +33,7 @@ def checked(runs: pd.DataFrame) -> pd.DataFrame:
         if runs[name].isna().any():
             raise ValueError(
                 f"column {name!r} has missing values; pandas.read_csv turns a name such as 'NA' "
-                "into one unless it is given keep_default_na=False"
+                "into one unless it is given keep_default_na=False: use stats.read_csv"
             )
     runs = runs.reset_index(drop=True).astype({"f": float, "violation": float})
     feasible = _flags(runs["feasible"]) if "feasible" in runs else runs["violation"] == 0

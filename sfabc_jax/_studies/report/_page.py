@@ -1,14 +1,14 @@
 """The parts of a report's page, each as HTML."""
 
+import contextlib
 import io
 import json
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
-from typing import Any
 
-import matplotlib
+import matplotlib.style
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,7 +33,17 @@ figure { margin: 1.5rem 0; }
 svg { max-width: 100%; height: auto; }
 """
 # Text stays text, which is also quicker than outlines. The salt makes the file repeatable.
-_SVG_SETTINGS: Any = {"svg.fonttype": "none", "svg.hashsalt": "sfabc"}
+_SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "sfabc"}
+# The options of a legend that stands above its axes.
+ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "frameon": False}
+
+
+@contextlib.contextmanager
+def default_style() -> Iterator[None]:
+    """A user's Matplotlib settings could need LaTeX, move the axes or write images to files."""
+    with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser draws the text.
+        yield
 
 
 def page(title: str, parts: Iterable[str]) -> str:
@@ -62,12 +72,12 @@ def section(table: Table) -> str:
     return f'{heading(table.title)}\n{note}<div class="scroll">{to_html(table)}</div>'
 
 
-def manifest_section(manifest: Mapping[str, Any]) -> str:
+def manifest_section(manifest: Mapping[str, object]) -> str:
     frame = pd.DataFrame(list(_flattened(manifest)), columns=["key", "value"])
     return section(Table(frame, "Manifest")).replace("<td>", '<td style="white-space: normal">')
 
 
-def _flattened(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(mapping: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in mapping.items():
         if isinstance(value, Mapping) and value and not prefix:
             yield from _flattened(value, f"{key}.")
@@ -84,13 +94,12 @@ def canvas(height: float, *, below: float = 0.55, left: float = 0.8) -> Axes:
     return figure.add_axes((left / width, below / total, 0.98 - left / width, height / total))
 
 
-def picture(figure: Any, caption: str = "") -> str:
-    """A figure as inline SVG."""
-    text = io.StringIO()
-    with matplotlib.rc_context(_SVG_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser draws the text.
-        no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        figure.savefig(text, format="svg", metadata=no_metadata)
+def picture(ax: Axes, caption: str = "") -> str:
+    """The whole figure that these axes are in, as inline SVG. It needs `default_style`."""
+    text, figure = io.StringIO(), ax.figure
+    assert isinstance(figure, Figure)
+    no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    figure.savefig(text, format="svg", metadata=no_metadata)
     svg = re.sub(r"(?s)^.*?(?=<svg)", "", text.getvalue(), count=1)
     words = f"<figcaption>{escape(caption)}</figcaption>" if caption else ""
     return f"<figure>{svg}{words}</figure>"

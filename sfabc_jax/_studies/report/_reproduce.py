@@ -1,7 +1,6 @@
 """The report of `sfabc reproduce`. It is on that command's clock, so its figures are cheap."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,16 @@ from matplotlib.axes import Axes
 from sfabc_jax import plot, stats
 from sfabc_jax._studies import comparison, published, tables
 from sfabc_jax._studies.report import _page
-from sfabc_jax.plot._axes import finish, legend, literal
+from sfabc_jax.plot._axes import Style, finish, legend, literal
 from sfabc_jax.plot._progress import ERROR_FLOOR
 from sfabc_jax.stats._runs import SUCCESS_TOLERANCE, best_known, checked, errors, grouped
 
 
+@_page.default_style()
 def reproduce_report(
     runs: pd.DataFrame,
     history: pd.DataFrame | None,
-    manifest: Mapping[str, Any],
+    manifest: Mapping[str, object],
     official: Mapping[str, tables.Table] | None = None,
     caveats: Sequence[str] = (),
 ) -> dict[str, str]:
@@ -50,11 +50,11 @@ def reproduce_report(
         f"Each feasible run's final error. {reference}. Runs below the dashed line are solved, "
         f"and errors under {ERROR_FLOOR:g} are drawn there. Infeasible runs are counted at the top."
     )
-    parts.append(_page.picture(_overview(runs, f_star).figure, caption))
+    parts.append(_page.picture(_overview(runs, f_star), caption))
     if history is not None:
         ax = plot.solved(records, f_star=f_star, ax=_page.canvas(2.4))
         caption = "Runs solved, over all problems. A run counts from its first successful record."
-        parts.append(_page.picture(ax.figure, caption))
+        parts.append(_page.picture(ax, caption))
     parts += [*map(_page.section, found.values()), _page.manifest_section(manifest)]
     return {"report.html": _page.page("sfabc reproduce", parts)} | tables.files(found)
 
@@ -103,7 +103,7 @@ def _overview(runs: pd.DataFrame, f_star: dict[str, float]) -> Axes:
         centres = slot[group.index] + 0.8 * ((index + 0.5) / methods.ngroups - 0.5)
         spread = (centres.groupby(centres).cumcount() * 0.618 + 0.5) % 1 - 0.5
         x, colour = centres + 0.6 * spread / methods.ngroups, f"C{index}"
-        style: dict[str, Any] = {"ms": 3.5, "mew": 0, "alpha": 0.6, "label": literal(name)}
+        style: Style = {"ms": 3.5, "mew": 0, "alpha": 0.6, "label": literal(name)}
         keys += ax.plot(x, height[group.index], "osD^"[index % 4], color=colour, **style)
         y = top + span * (0.06 + 0.055 * index)
         for centre, count in centres[~group["feasible"]].value_counts().items():
@@ -112,13 +112,12 @@ def _overview(runs: pd.DataFrame, f_star: dict[str, float]) -> Axes:
     ax.axhline(np.log10(SUCCESS_TOLERANCE), color="0.3", linestyle="--", linewidth=0.8)
     limits = (floor - 0.03 * span, top + span * (0.06 + 0.055 * methods.ngroups))
     ax.vlines(np.arange(0.5, len(labels) - 1), *limits, color="0.9", linewidth=0.8)
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slant: Style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(labels)), labels, size="small", **(slant if slanted else {}))
     powers = np.arange(floor, top + 0.01, 2 * np.ceil(span / 16))
     ax.set_yticks(powers, [f"1e{power:.0f}" for power in powers])
     ax.set(xlim=(-0.5, len(labels) - 0.5), ylim=limits)
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "frameon": False}
-    legend(ax, keys, ncols=len(keys), markerscale=2, **place)
+    legend(ax, keys, ncols=len(keys), markerscale=2, **_page.ABOVE)
     return finish(ax, ylabel="final error")
 
 

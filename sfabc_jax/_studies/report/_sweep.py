@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sfabc_jax import plot, stats
@@ -22,8 +22,9 @@ _RANK = (
 _CHOSEN = "The leader of many settings is partly lucky: confirm it with another seed."
 
 
+@_page.default_style()
 def sweep_report(
-    runs: pd.DataFrame, parameters: Sequence[str], manifest: Mapping[str, Any]
+    runs: pd.DataFrame, parameters: Sequence[str], manifest: Mapping[str, object]
 ) -> dict[str, str]:
     """`report.html` and `tables/*.{csv,md,tex}` for a sweep over these parameters."""
     runs, names = checked(runs), list(parameters)
@@ -100,11 +101,10 @@ def _sensitivity(indices: pd.DataFrame) -> Table:
     return Table(indices, "Sobol indices", note, dict.fromkeys([*_INDICES, "noise"], ".3f"))
 
 
-def _figure(runs: pd.DataFrame, names: list[str], indices: pd.DataFrame | None) -> Figure:
+def _figure(runs: pd.DataFrame, names: list[str], indices: pd.DataFrame | None) -> Axes:
     figure = Figure(figsize=(9.5, 3.4))
     if indices is not None:
         plot.sensitivity(indices, ax=figure.add_axes((0.07, 0.24, 0.38, 0.66)))
         names = indices.sort_values("total", ascending=False, kind="stable")["parameter"].tolist()
     left = 0.14 if indices is None else 0.59
-    plot.heatmap(runs, *names[:2], ax=figure.add_axes((left, 0.24, 0.37, 0.66)))
-    return figure
+    return plot.heatmap(runs, *names[:2], ax=figure.add_axes((left, 0.24, 0.37, 0.66)))
