@@ -1,6 +1,7 @@
 """Reads a colony as the records, state and result that users get."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony, Points
@@ -30,18 +31,18 @@ def as_state(search: Search, space: Space, colony: Colony) -> State:
 def as_result(search: Search, space: Space, colony: Colony) -> Result:
     """With a leading axis of runs. `ineq` is empty unless the colony keeps g."""
     top, last, stop = best_point(search, colony), record(search, space, colony), search.stop
-    reasons = {
+    faults = {
         Status.INVALID_INPUT: ~search.valid,
         Status.NO_FINITE_VALUE: last.violation == jnp.inf,
         Status.INFEASIBLE: last.violation > 0,
+    }
+    stops = {
         Status.TARGET_REACHED: stop.on_target(search.hive, colony, search.method.tolerance),
         Status.STALLED: stop.stalled(colony),
         Status.MAX_EVALUATIONS: stop.remaining(colony) <= 0,
         Status.PAUSED: colony.cycle < colony.mcn,
     }
-    status = jnp.full_like(colony.cycle, Status.COMPLETED.value)
-    for code, holds in reversed(reasons.items()):
-        status = jnp.where(holds, code.value, status)
+    ending = _first(stops, jnp.full_like(colony.cycle, Status.COMPLETED.value))
     return Result(
         x=space.point(top.x.T),
         f=last.f,
@@ -50,7 +51,14 @@ def as_result(search: Search, space: Space, colony: Colony) -> Result:
         ineq=top.g.T,
         eq=space.decode_h(top.h.T),
         evaluations=colony.evaluations,
-        status=status,
+        status=_first(faults, ending),
         history=None,
         state=as_state(search, space, colony),
+        _ending=ending,
     )
+
+
+def _first(reasons: dict[Status, Array], otherwise: Array) -> Array:
+    for code, holds in reversed(reasons.items()):
+        otherwise = jnp.where(holds, code.value, otherwise)
+    return otherwise

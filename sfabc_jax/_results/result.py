@@ -2,16 +2,30 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
+from problems_jax._pickling import reduce_exactly
+from problems_jax._variables import PyTree
 from sfabc_jax._results.state import State
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first five have a feasible result and the others do not."""
+    """Why a run ended. The first five have a feasible result and the others do not.
+
+    Attributes:
+        COMPLETED: all cycles are done.
+        TARGET_REACHED: a feasible point is at least as good as `target`.
+        MAX_EVALUATIONS: `max_evaluations` are spent.
+        STALLED: `stall` cycles brought no better result.
+        PAUSED: cycles are left, and the run can go on from its state.
+        INFEASIBLE: no point was feasible.
+        NO_FINITE_VALUE: no point had finite values.
+        INVALID_INPUT: a traced input was out of range, so nothing was run.
+    """
 
     COMPLETED = 0
     TARGET_REACHED = 1
@@ -48,10 +62,39 @@ _MESSAGES = {
         "outside jit and vmap to have it named."
     ),
 }
+_ENDINGS = {
+    Status.COMPLETED: ("in all cycles", "Try a larger budget or float64"),
+    Status.MAX_EVALUATIONS: (
+        "before max_evaluations ended the run",
+        "Raise max_evaluations or use float64",
+    ),
+    Status.STALLED: ("before `stall` cycles without progress ended the run", "Raise stall"),
+    Status.PAUSED: ("so far, with cycles left", "Go on from result.state"),
+}
+
+
+def _message(status: int, ending: int, method: str) -> str:
+    if status != Status.INFEASIBLE or ending not in _ENDINGS:
+        return Status(status).message
+    when, cure = _ENDINGS[Status(ending)]
+    other = " The method sfabc-plus is far better at meeting constraints, equalities above all."
+    return (
+        f"No feasible point was found {when}; x is the least infeasible one."
+        f"{other * (method != 'sfabc-plus')} {cure}, and check that the constraints can all hold."
+    )
 
 
 class History(NamedTuple):
-    """Evenly spaced records of a run. `f` and `violation` are those of the best point so far."""
+    """Evenly spaced records of a run.
+
+    Attributes:
+        cycle: the cycles done.
+        evaluations: the points evaluated.
+        f: the objective at the best point so far.
+        violation: Φ at that point.
+        epsilon: ε in that cycle.
+        delta: δ in that cycle.
+    """
 
     cycle: jax.Array
     evaluations: jax.Array
@@ -69,16 +112,18 @@ class Result:
     Attributes:
         x: the point, shaped like the bounds.
         f: the objective there.
-        violation: Φ (Eq. 7) there, with δ at the method's `tolerance`.
+        violation: Φ (Eq. 7) there, with δ at the method's `tolerance`. An equality that has an
+            `eq_tolerance` counts in units in which that is 1e-4, here and in the state.
         feasible: whether the violation is 0.
-        ineq, eq: each constraint's value there.
+        ineq: each inequality's value there.
+        eq: each equality's value there, in its own units.
         evaluations: the points whose values the method used.
         status: a `Status` code, which `message` spells out.
         history: a `History` if one was asked for, else None.
         state: the `State` to go on from.
     """
 
-    x: Any
+    x: PyTree
     f: jax.Array
     violation: jax.Array
     feasible: jax.Array
@@ -88,8 +133,18 @@ class Result:
     status: jax.Array
     history: History | None = field(repr=False)
     state: State = field(repr=False)
+    _ending: jax.Array | None = field(default=None, repr=False)  # the status, had x been feasible
+
+    __reduce__ = reduce_exactly
 
     @property
-    def message(self) -> Any:
+    def labelled(self) -> PyTree:
+        """x with each category's value in place of its index."""
+        variables = self.state._space.variables
+        return variables.labelled(variables.flatten(self.x))
+
+    @property
+    def message(self) -> str | NDArray[np.object_]:
         """The status in words: a string, or an array of them for a batch."""
-        return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+        ending = self.status if self._ending is None else self._ending
+        return np.vectorize(_message, otypes=[object])(self.status, ending, self.state._method)[()]

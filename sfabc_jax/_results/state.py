@@ -1,24 +1,29 @@
 """The state that users hold: a colony with its runs along leading axes, as `jax.vmap` expects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from problems_jax._pickling import reduce_exactly
+from problems_jax._variables import PyTree
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._results.space import Space
 
+T = TypeVar("T")
 
-def split_runs(colony: Any, runs: int) -> Any:
+
+def split_runs(colony: T, runs: int) -> T:
     """Every leaf from (..., runs × k) to (runs, ..., k)."""
     return jax.tree.map(
         lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], runs, a.shape[-1] // runs), -2, 0), colony
     )
 
 
-def join_runs(colony: Any) -> Any:
+def join_runs(colony: T) -> T:
     """The inverse of `split_runs`."""
     return jax.tree.map(
         lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], len(a) * a.shape[-1]), colony
@@ -26,7 +31,15 @@ def join_runs(colony: Any) -> Any:
 
 
 class Best(NamedTuple):
-    x: Any
+    """The best point evaluated so far, judged as a result is.
+
+    Attributes:
+        x: the point, shaped like the bounds.
+        f: the objective there.
+        violation: Φ (Eq. 7) there.
+    """
+
+    x: PyTree
     f: jax.Array
     violation: jax.Array
 
@@ -44,8 +57,10 @@ class State:
     _space: Space = field(metadata={"static": True})
     _method: str = field(metadata={"static": True})
 
+    __reduce__ = reduce_exactly
+
     @property
-    def sources(self) -> Any:
+    def sources(self) -> PyTree:
         """The food sources, like x with a leading axis of sn."""
         return self._space.point(self._colony.sources.x.swapaxes(-1, -2))
 
@@ -86,6 +101,7 @@ class State:
 
     @property
     def evaluations(self) -> jax.Array:
+        """The points evaluated so far."""
         return self._colony.evaluations[..., 0]
 
     @property
@@ -99,7 +115,7 @@ class State:
 
         return self._each_run(of_one)
 
-    def _each_run(self, function: Any) -> Any:
+    def _each_run(self, function: Callable[["State"], T]) -> T:
         for _ in self._colony.cycle.shape[:-1]:
             function = jax.vmap(function)
         return function(self)

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import json
+import math
 import os
 import zipfile
 from pathlib import Path
@@ -41,8 +42,7 @@ def save(path: str | os.PathLike[str], state: State, problem: Problem) -> None:
     _check_problem(problem)
     if is_traced((state, problem)):
         raise TypeError("a traced state cannot be saved: return it from jit or vmap first")
-    if state._space != Space.of(problem):
-        raise ValueError("the state is from another problem: its variables or its direction differ")
+    Space.of(problem).check_same(state._space)
     with enable_x64(state._colony.sources.x.dtype == np.float64):
         x = _probe_points(problem, state)
         f, g, h = _evaluate(problem, x)
@@ -94,12 +94,16 @@ class File(NamedTuple):
             raise self.refusal(f"is damaged: it lacks the array {name}")
         return self.arrays[name]
 
+    def problem(self, problem: Problem) -> Problem:
+        """With the coordinates that the run began in. Version 1 had only linear ones."""
+        return problem._with_wide(self.header.get("wide", ()))
+
     def state(self, problem: Problem, inequalities: int, equalities: int) -> State:
         name, absent = self.header["method"], self.header["absent"]
         if name not in METHODS:
             raise self.refusal(f"is from the method {name}, which this release lacks")
         method = METHODS[name](sn=self.array("colony.trials").shape[-1])
-        job = make_job(problem, jax.random.key(0), method, black_box=True)
+        job = make_job(self.problem(problem), jax.random.key(0), method, black_box=True)
         outline = jax.eval_shape(lambda: _blank_colony(job, inequalities, equalities))
         colony = jax.tree.map_with_path(
             lambda path, _: None if _name(path) in absent else self.array(_name(path)),
@@ -120,6 +124,7 @@ def write(
 ) -> None:
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "precision": "float64"} | header
     header["problem"] = _describe(problem)
+    header["wide"] = list((problem._variables if state is None else state._space.variables).wide)
     if state is not None:
         nodes = jax.tree.leaves_with_path(state._colony, lambda node: node is None)
         header["absent"] = [_name(path) for path, leaf in nodes if leaf is None]
@@ -145,7 +150,7 @@ def read(path: str | os.PathLike[str], kind: str, problem: Problem) -> File:
             f'jax.config.update("jax_enable_x64", {header["precision"] == "float64"}) first.'
         )
     for part, now in _describe(problem).items():
-        if header["problem"][part] != now:
+        if header["problem"].get(part) != now:
             raise file.refusal(f"is from another problem: the two differ in their {part}")
     return file
 
@@ -184,14 +189,10 @@ def _name(path: Any) -> str:
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    variables = problem._variables
-    return {
-        "variables": variables.names,
-        "bounds": [variables.flatten(side).tolist() for side in (problem.lower, problem.upper)],
-        "integer variables": list(variables.integers),
-        "choices": [[index, list(values)] for index, values in variables.choices],
-        "direction": "maximize" if problem.maximize else "minimize",
-    }
+    sides = (problem._variables.flatten(side).tolist() for side in (problem.lower, problem.upper))
+    bounds = [[b if math.isfinite(b) else None for b in side] for side in sides]  # JSON has no inf
+    space = Space.of(problem).describe()
+    return {"variables": space["variables"], "bounds": bounds} | space
 
 
 def _probe_points(problem: Problem, state: State) -> np.ndarray:
