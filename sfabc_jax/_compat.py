@@ -1,11 +1,27 @@
-"""What has moved between jax 0.7.2, which Colab has, and the newest release."""
+"""JAX's settings, whichever release is installed and however the caller has set them."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import jax
 import jax.experimental
 
+# jax 0.7.2, which Colab has, keeps it among the experiments.
 enable_x64: Callable[[bool], AbstractContextManager[None]] = vars(
     jax if hasattr(jax, "enable_x64") else jax.experimental
 )["enable_x64"]
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """For the library's own arithmetic, which broadcasts, promotes and ranks by infinities.
+
+    A caller's stricter modes are meant for their functions, which are traced before this.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_infs(False),
+        jax.debug_nans(False),
+    ):
+        yield

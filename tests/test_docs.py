@@ -60,7 +60,8 @@ def test_the_reference_names_everything_public():
 def test_importing_is_light_and_changes_no_setting():
     check = (
         "import sys, jax, sfabc_jax; assert not jax.config.jax_enable_x64; "
-        "assert not {'pandas', 'matplotlib', 'scipy.optimize'} & set(sys.modules); "
+        "assert not {'pandas', 'matplotlib', 'scipy.optimize', 'chex', 'optax'} "
+        " & set(sys.modules); "
         "jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -1,5 +1,6 @@
 """Each of the paper's equations against values worked out independently."""
 
+import dataclasses
 import itertools
 
 import jax.numpy as jnp
@@ -85,9 +86,13 @@ def test_each_run_has_its_own_best():
     assert best_of(colony, 2, jnp.zeros(1), jnp.array([2.0, 6.0])).f.tolist() == [1, 0]
 
 
-def test_a_source_takes_the_best_of_its_visitors():
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
+def test_a_source_takes_the_best_of_its_visitors(form):
     ranks = Rank(jnp.array([1.0, 0, 0, 2]), jnp.array([-9.0, 4, 3, 7]))
-    best, lanes = selection.best_visitors(ranks, jnp.array([2, 2, 2, 0], jnp.uint32))
+    visited, flown = jnp.array([2, 2, 2, 0], jnp.uint32), jnp.array([False, True, True, True])
+    shaped = dataclasses.replace(hive(1, 4), form=form)
+    best, lanes, number = selection.visits(shaped, ranks, visited, flown)
+    assert number.tolist() == [1, 0, 2, 0]
     assert best.f.tolist() == [7, np.inf, 3, np.inf]
     assert (lanes[0], lanes[2]) == (3, 2)
 

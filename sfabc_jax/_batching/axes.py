@@ -64,9 +64,9 @@ def in_chunks(function: Batched, inputs: Any, most: int) -> Any:
 def over_devices(function: Batched, inputs: Any, devices: Sequence[Any]) -> Any:
     """Gives each device an equal share of the runs. They do not communicate until the end."""
     runs = count_runs(inputs)
-    if runs == 1 or len(devices) <= 1:
+    if not devices:
         return function(inputs)
-    mesh, by_run = Mesh(devices, "runs"), PartitionSpec("runs")
+    mesh, by_run = Mesh(devices, "runs"), PartitionSpec("runs" if runs > 1 else None)
     own, rebuild = _own_leaves(inputs, len(devices))
     outputs = jax.shard_map(
         lambda own: function(rebuild(own)),

@@ -1,26 +1,31 @@
 """Lets problems of different sizes share one compiled cycle.
 
-Compiling a cycle takes ten times as long as running 30 runs of it. So problems of similar size are
-padded to one shape, with variables fixed at 0 and equalities that hold, and an unbatched
-`lax.switch` picks the functions. Padding changes no number that a run draws, though XLA may
-round the functions otherwise than in a program of their own.
+They are padded to one shape, with variables fixed at 0 and equalities that hold. That changes no
+number that a run draws, though XLA may round the functions otherwise than in their own program.
+
+An accelerator advances all the problems side by side, to fill its lanes. A CPU takes them in turn,
+to stay in its cache, and only those of similar size share a cycle: compiling one takes ten times
+as long as running 30 runs of it.
 """
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from problems_jax._variables import numpy_for
+from sfabc_jax._colony.state import Points
+from sfabc_jax._colony.xla import Form
 from sfabc_jax._drivers.evaluation import Functions, Values
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
-from sfabc_jax._results.state import State
 
 
 class Shape(NamedTuple):
@@ -31,46 +36,52 @@ class Shape(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OneOf:
-    """The functions of the family's member `index`, padded. It stands in for `Functions`."""
+class Padded:
+    """The functions of a family: all of them, each on its share of the lanes, or else `chosen`."""
 
-    index: Any
     members: tuple[Functions, ...]
     shape: Shape = field(metadata={"static": True})
+    chosen: jax.Array | None = None
 
     @property
     def counts(self) -> tuple[int, int]:
         return self.shape[1:]
 
+    @property
+    def side_by_side(self) -> tuple[int, ...]:
+        return tuple(m.counts[1] for m in self.members) if self.chosen is None else ()
+
     def values(self, x: jax.Array, with_g: bool) -> Values:
-        def branch(member: Functions) -> Values:
+        def of(member: Functions, x: jax.Array) -> Values:
             f, excess, g, h = member.values(x[: member.space.variables.size], with_g)
             g = _padded(g, self.shape.inequalities if with_g else 0)
             return Values(f, excess, g, _padded(h, self.shape.equalities))
 
-        return lax.switch(self.index[0], [lambda m=m: branch(m) for m in self.members])
+        if self.chosen is not None:
+            return lax.switch(self.chosen[0], [lambda m=m: of(m, x) for m in self.members])
+        shares = map(of, self.members, jnp.split(x, len(self.members), 1))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *shares)
 
 
 class Member(NamedTuple):
-    """A job in the form that its family's program takes, and the way back."""
+    """What it takes to undo a job's padding."""
 
-    padded: Job
     space: Space
     shape: Shape
 
     def restore(self, result: Result) -> Result:
-        """The result of the job itself."""
+        """The job's own result. It may be in NumPy arrays, and may lack its state."""
         variables, inequalities, equalities = self.shape
 
-        def trimmed(points: Any) -> Any:
+        def trimmed(points: Points) -> Points:
             return points._replace(x=points.x[..., :variables, :], h=points.h[..., :equalities, :])
 
-        colony, history, sign = result.state._colony, result.history, self.space.sign
-        colony = colony._replace(
-            sources=trimmed(colony.sources),
-            leader=trimmed(colony.leader),
-            best=trimmed(colony.best),
-        )
+        state, history, sign = result.state, result.history, self.space.sign
+        if state is not None:
+            colony = state._colony
+            sources, leader, best = map(trimmed, (colony.sources, colony.leader, colony.best))
+            colony = colony._replace(sources=sources, leader=leader, best=best)
+            state = dataclasses.replace(state, _colony=colony, _space=self.space)
         return dataclasses.replace(
             result,
             x=self.space.point(result.x[..., :variables]),
@@ -78,64 +89,63 @@ class Member(NamedTuple):
             ineq=result.ineq[..., :inequalities],
             eq=self.space.decode_h(result.eq[..., :equalities]),
             history=history and history._replace(f=sign * history.f),
-            state=State(colony, result.state._tolerance, self.space, result.state._method),
+            state=state,
         )
 
 
-def families(jobs: list[Job]) -> list[dict[int, Member | None]]:
-    """The jobs' positions in groups that share a program. A job on its own has no Member."""
-    if len(jobs) == 1 or jobs[0].method._builds_models:
-        return [{position: None} for position in range(len(jobs))]
-    groups: dict[Any, dict[int, Shape]] = defaultdict(dict)
+class Family(NamedTuple):
+    """Which of a call's jobs share a cycle. One that is alone is not padded, and has no Member."""
+
+    positions: tuple[int, ...]
+    members: tuple[Member, ...] = ()
+
+    def job(self, jobs: list[Job]) -> Job:
+        """One job for them all. Its bounds and its stop lead with an axis of members."""
+        jobs = [jobs[position] for position in self.positions]
+        if not self.members:
+            return jobs[0]
+        shape = Shape(*map(max, *(member.shape for member in self.members)))
+        stops = [job.stop for job in jobs]
+        if targets := [stop.target for stop in stops if stop.target is not None]:
+            never = np.array(-np.inf, targets[0].dtype)
+            stops = [stop._replace(target=never) if stop.target is None else stop for stop in stops]
+        own = (
+            (_padded(job.lower, shape.variables), _padded(job.upper, shape.variables), stop)
+            for job, stop in zip(jobs, stops, strict=True)
+        )
+        lower, upper, stop = jax.tree.map(lambda *leaves: numpy_for(leaves).stack(leaves), *own)
+        functions, space = Padded(tuple(j.functions for j in jobs), shape), Space.plain(shape[0])
+        return dataclasses.replace(
+            jobs[0], functions=functions, lower=lower, upper=upper, stop=stop, space=space
+        )
+
+    def results(self, joint: Result) -> list[Result]:
+        """Each job's own, from the result of `job`, which leads with an axis of members."""
+        return [
+            member.restore(jax.tree.map(lambda leaf, i=i: leaf[i], joint))
+            for i, member in enumerate(self.members)
+        ] or [joint]
+
+
+def families(jobs: list[Job], form: Form) -> tuple[Family, ...]:
+    """For jobs that have the same method and key."""
+    groups: dict[Hashable, dict[int, Member]] = defaultdict(dict)
     for position, job in enumerate(jobs):
-        shape = Shape(job.space.variables.size, *job.functions.counts)
-        # Up to 15 numbers a point, then up to 63, 255…: padding costs less than compiling.
-        size_class = (((shape.variables + shape.equalities) // 16).bit_length() + 1) // 2
-        groups[shape.equalities > 0, size_class, job.stop.target is None][position] = shape
-    return [_members(jobs, shapes) for shapes in groups.values()]
+        member = Member(job.space, Shape(job.space.variables.size, *job.functions.counts))
+        kin = position if job.method._builds_models else form != "cpu" or _size_class(member.shape)
+        groups[kin][position] = member
+    return tuple(
+        Family(tuple(group), tuple(group.values()) if len(group) > 1 else ())
+        for group in groups.values()
+    )
 
 
-def _members(jobs: list[Job], shapes: dict[int, Shape]) -> dict[int, Member | None]:
-    if len(shapes) == 1:
-        return dict.fromkeys(shapes)
-    largest = Shape(*map(max, *shapes.values()))
-    space = Space.plain(largest.variables)
-    functions = tuple(jobs[position].functions for position in shapes)
-
-    def member(index: int, job: Job, shape: Shape) -> Member:
-        lower, upper = (_padded(bound, largest.variables) for bound in (job.lower, job.upper))
-        one_of = OneOf(index, functions, largest)
-        padded = dataclasses.replace(job, functions=one_of, lower=lower, upper=upper, space=space)
-        return Member(padded, job.space, shape)
-
-    return {
-        position: member(index, jobs[position], shape)
-        for index, (position, shape) in enumerate(shapes.items())
-    }
+def _size_class(shape: Shape) -> tuple[bool, int]:
+    """Up to 15 numbers a point, then up to 63, 255…: padding costs less than compiling."""
+    numbers = shape.variables + shape.equalities
+    return shape.equalities > 0, ((numbers // 16).bit_length() + 1) // 2
 
 
-def map_members(solve: Any, members: list[Member]) -> list[Result]:
-    """Solves a family's members one after another through one compiled body."""
-    first = members[0].padded
-
-    def own(job: Job) -> tuple[Any, ...]:
-        return job.functions.index, job.lower, job.upper, job.stop
-
-    def solve_one(parts: tuple[Any, ...]) -> Result:
-        index, lower, upper, stop = parts
-        one_of = dataclasses.replace(first.functions, index=index)
-        return solve(
-            dataclasses.replace(first, functions=one_of, lower=lower, upper=upper, stop=stop)
-        )
-
-    stacked = jax.tree.map(lambda *leaves: jnp.asarray(leaves), *(own(m.padded) for m in members))
-    results = lax.map(solve_one, stacked)
-    return [
-        member.restore(jax.tree.map(lambda a, i=i: a[i], results))
-        for i, member in enumerate(members)
-    ]
-
-
-def _padded(array: Any, length: int) -> Any:
+def _padded(array: jax.Array, length: int) -> jax.Array:
     widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
     return numpy_for(array).pad(array, widths)

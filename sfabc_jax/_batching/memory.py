@@ -2,10 +2,12 @@
 
 import math
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
 
+from sfabc_jax._batching.placement import default_devices
 from sfabc_jax._methods.base import Method
 
 # Numbers in one array of points. A CPU is fastest while a cycle's arrays stay in its L2 cache;
@@ -19,35 +21,60 @@ def chunk_sizes(method: Method, rows: int) -> tuple[int, int]:
     """The most runs at once on a CPU and on an accelerator, for points of `rows` numbers."""
     numbers = method.sn * (rows + 4)
     largest = max(numbers, method._extra_numbers(rows))
+    # With models, smaller chunks run no faster, and their many leaves are slow to join.
     on_cpu = (3 if method._builds_models else 1) * _CPU_NUMBERS // numbers
     return max(on_cpu, 1), max(_ACCELERATOR_NUMBERS // largest, 1)
 
 
-def check_fits(runs: int, method: Method, rows: int, records: int, itemsize: int) -> None:
+def check_fits(
+    runs: int,
+    method: Method,
+    rows: int,
+    records: int,
+    itemsize: int,
+    devices: Sequence[jax.Device] = (),
+) -> None:
+    """On these devices together, or else on the default one."""
     sn, extra = method.sn, method._extra_numbers(rows)
     kept = runs * (2 * sn * (rows + 3) + extra + 6 * records)
     # The results exist twice while they are put in order.
     needed = itemsize * (2 * kept + _ARRAYS_IN_A_CYCLE * max(sn * rows, extra))
-    if needed > (room := available_bytes()):
+    if needed > (room := available_bytes(devices[:runs] or default_devices()[:1])):
         raise MemoryError(
             f"{runs:,} runs of {sn:,} sources need about {needed / 1e9:,.1f} GB, and there is "
             f"{room / 1e9:,.1f} GB. Ask for fewer runs or less history at a time."
         )
 
 
-def available_bytes() -> float:
-    """On all devices together."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * jax.device_count()
-    return host_bytes() * jax.process_count()
+def available_bytes(devices: Sequence[jax.Device]) -> float:
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local]
+    if local and all(limits):
+        return min(limits) * len(devices)  # they get equal shares
+    return host_bytes() * len({device.process_index for device in devices})
 
 
 def host_bytes() -> float:
     if not hasattr(os, "sysconf"):
         return math.inf
-    host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (limit := container.read_text().strip()).isdigit():
-        host = min(host, int(limit))
-    return host
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *cgroup_limits()])
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group and of those above it, v1 or v2."""
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            if (limit := _text(root / "sys/fs/cgroup" / controllers / folder / name)).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

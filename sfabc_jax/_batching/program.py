@@ -4,80 +4,56 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sfabc_jax._batching import axes, memory
-from sfabc_jax._batching.family import families, map_members
-from sfabc_jax._colony.random import threefry
-from sfabc_jax._colony.xla import NO_THREADED_KERNELS
+from problems_jax._variables import PyTree
+from sfabc_jax._batching import axes, members, memory
+from sfabc_jax._batching.family import Family, families
+from sfabc_jax._colony.random import run_keys
+from sfabc_jax._colony.xla import Form, by_form
+from sfabc_jax._compat import own_modes
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.loop import solve_batch
+from sfabc_jax._drivers.loop import Leg, Task, solve_batch
+from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
 
 
 class Program(NamedTuple):
     """The static half of a call."""
 
-    body: Callable[..., Any]  # init_batch, step_batch or solve_batch
+    body: Callable[[Task, Form, int], PyTree] = solve_batch  # or init_batch, or step_batch
     runs: int | None = None
     records: int = 0
     chunk_size: int | None = None
-    devices: tuple[Any, ...] = ()
-    fills_cores: bool = False  # only an outermost program can act on this
+    devices: tuple[jax.Device, ...] = ()  # none: wherever the caller puts the program
+    form: Form = None
+    nested: bool = True  # False: the inputs have been put on the devices
 
-    def __call__(self, jobs: list[Job]) -> list[Any]:
-        run_all = _unthreaded if self.fills_cores else _compiled
-        return run_all(self, jobs)
+    @own_modes()
+    def __call__(self, jobs: list[Job]) -> list[PyTree]:
+        """Each job's output."""
+        return _run_jobs(self, jobs)
 
-
-def _run_all(program: Program, jobs: list[Job]) -> list[Any]:
-    results: dict[int, Any] = {}
-    for family in families(jobs):
-        members = [member for member in family.values() if member is not None]
-        if members:
-            results |= zip(
-                family, map_members(functools.partial(_run, program), members), strict=True
-            )
-        else:
-            results |= {position: _run(program, jobs[position]) for position in family}
-    return [results[position] for position in range(len(jobs))]
+    @own_modes()
+    def run(self, task: Task) -> PyTree:
+        """The output of one task, which for a family leads with an axis of members."""
+        if not task.job.functions.side_by_side:
+            return _run(self, task)
+        if self.form == "cpu":
+            return members.in_turn(self.run, task)
+        return _run(self, task)
 
 
-_compiled = jax.jit(_run_all, static_argnums=0)
-_unthreaded = jax.jit(_run_all, static_argnums=0, compiler_options=NO_THREADED_KERNELS)
-
-
-def _run(program: Program, job: Job) -> Any:
-    job, shape = as_batch(job, program.runs)
-    rows = job.space.variables.size + job.functions.counts[1]
-    body = program.body
-    if body is solve_batch:
-        body = functools.partial(body, records=program.records)
-    sizes = memory.chunk_sizes(job.method, rows)
-    on_cpu, elsewhere = (program.chunk_size or size for size in sizes)
-
-    def on_one_device(job: Job) -> Any:
-        if axes.count_runs(job) <= on_cpu or on_cpu == elsewhere:
-            return axes.in_chunks(body, job, on_cpu)
-        return lax.platform_dependent(
-            cpu=lambda: axes.in_chunks(body, job, on_cpu),
-            default=lambda: axes.in_chunks(body, job, elsewhere),
-        )
-
-    def whole(job: Job) -> Any:
-        runs, itemsize = axes.count_runs(job), job.lower.dtype.itemsize
-        memory.check_fits(runs, job.method, rows, program.records, itemsize)
-        # Runs that a `vmap` over parameters gave one key still need a colony each.
-        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), job.start)
-        job = dataclasses.replace(job, start=start)
-        return axes.over_devices(on_one_device, job, program.devices)
-
-    outputs = axes.merging_vmaps(whole)(lax.stop_gradient(job))
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outputs)
+def in_order(groups: tuple[Family, ...], outputs: list[Result]) -> list[Result]:
+    """The jobs' results, from their families'."""
+    results: dict[int, Result] = {}
+    for family, joint in zip(groups, outputs, strict=True):
+        results |= zip(family.positions, family.results(joint), strict=True)
+    return [results[position] for position in sorted(results)]
 
 
 def as_batch(job: Job, runs: int | None) -> tuple[Job, tuple[int, ...]]:
@@ -85,22 +61,82 @@ def as_batch(job: Job, runs: int | None) -> tuple[Job, tuple[int, ...]]:
     start = job.start
     if isinstance(start, State):
         shape = start.cycle.shape
-        count = math.prod(shape)
-        start = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :]), start)
+        start = _as_one_axis(start, shape)
     else:
-        shape, start = () if runs is None else (runs,), _key_words(start, runs)
-    shared = jax.tree.map(lambda a: jnp.asarray(a)[None], dataclasses.replace(job, start=None))
-    return dataclasses.replace(shared, start=start), shape
+        shape, start = () if runs is None else (runs,), run_keys(start, runs)
+    return dataclasses.replace(_shared(dataclasses.replace(job, start=None)), start=start), shape
 
 
-def _key_words(key: jax.Array, runs: int | None) -> jax.Array:
-    """Two words for each run. Run i has `fold_in(key, i)`, however many runs there are."""
-    indices = jnp.arange(runs or 1, dtype=jnp.uint32)
-    if jax.random.key_impl(key) != "threefry2x32":
-        keys = key[None] if runs is None else lax.map(lambda i: jax.random.fold_in(key, i), indices)
-        return lax.map(lambda key: jax.random.bits(key, (2,), jnp.uint32), keys)
-    words = jax.random.key_data(key)
-    if runs is None:
-        return words[None]
-    # `fold_in`, bit for bit, without the loop that takes it so long to compile.
-    return jnp.stack(threefry((words[0], words[1]), 0 * indices, indices, rounds=20), 1)
+@functools.partial(jax.jit, static_argnums=0)
+def _run_jobs(program: Program, jobs: list[Job]) -> list[PyTree]:
+    def run_as(form: Form) -> list[PyTree]:
+        groups, run = families(jobs, form), program._replace(form=form).run
+        return in_order(groups, [run(Task(family.job(jobs))) for family in groups])
+
+    if len(families(jobs, "accelerator")) == len(jobs):
+        return run_as(program.form)
+    return by_form(
+        program.form, cpu=lambda: run_as("cpu"), accelerator=lambda: run_as("accelerator")
+    )
+
+
+def _run(program: Program, task: Task) -> PyTree:
+    job, shape = as_batch(task.job, program.runs)
+    problems = len(job.functions.side_by_side)
+    lead = (problems,) if problems else ()
+
+    def runs_first(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(_as_one_axis(leaf, shape, len(lead)), len(lead), 0)
+
+    def as_expected(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(leaf, 0, len(lead)).reshape(lead + shape + leaf.shape[1 + len(lead) :])
+
+    leg = task.leg and Leg(*jax.tree.map(runs_first, task.leg[:2]), *_shared(task.leg[2:]))
+    task = lax.stop_gradient(Task(job, leg, _shared(task.cutoff)))
+    outputs = axes.merging_vmaps(functools.partial(_run_batch, program))(task)
+    return jax.tree.map(as_expected, outputs)
+
+
+@own_modes()  # a caller's `vmap` may trace it again later
+def _run_batch(program: Program, task: Task) -> PyTree:
+    job, runs = task.job, axes.count_runs(task)
+    problems = len(job.functions.side_by_side) or 1
+    rows = job.space.variables.size + job.functions.counts[1]
+    itemsize = job.lower.dtype.itemsize
+    memory.check_fits(problems * runs, job.method, rows, program.records, itemsize, program.devices)
+    on_cpu, elsewhere = (
+        min(program.chunk_size or math.ceil(size / problems), runs)
+        for size in memory.chunk_sizes(job.method, rows)
+    )
+
+    def body(task: Task) -> PyTree:
+        return program.body(task, program.form, program.records)
+
+    chunk = functools.partial(members.side_by_side, body) if problems > 1 else body
+
+    def on_one_device(task: Task) -> PyTree:
+        if on_cpu == elsewhere:
+            return axes.in_chunks(chunk, task, on_cpu)
+        return by_form(
+            program.form,
+            cpu=lambda: axes.in_chunks(chunk, task, on_cpu),
+            accelerator=lambda: axes.in_chunks(chunk, task, elsewhere),
+        )
+
+    # Runs that a `vmap` over parameters gave one key still need a colony each.
+    start = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), job.start)
+    task = task._replace(job=dataclasses.replace(job, start=start))
+    if len(program.devices) == 1 and not program.nested:
+        return on_one_device(task)
+    return axes.over_devices(on_one_device, task, program.devices)
+
+
+def _shared(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree)
+
+
+def _as_one_axis(tree: PyTree, shape: tuple[int, ...], axis: int = 0) -> PyTree:
+    """Merges the axes of this shape, which begin at `axis` in every leaf."""
+    return jax.tree.map(
+        lambda a: a.reshape(*a.shape[:axis], math.prod(shape), *a.shape[axis + len(shape) :]), tree
+    )

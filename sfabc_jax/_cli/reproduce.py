@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sfabc_jax._studies import hosts
-    from sfabc_jax._studies.protocol import Protocol, carry_out
+    from sfabc_jax._studies.execution import carry_out
+    from sfabc_jax._studies.protocol import Protocol
     from sfabc_jax._studies.study import opened
 
     with runtime.resumable():

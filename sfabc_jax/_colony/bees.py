@@ -4,15 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from sfabc_jax._colony import moves, random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank, better, rank
 from sfabc_jax._colony.phase import Flight
-from sfabc_jax._colony.selection import best_visitors
+from sfabc_jax._colony.selection import visits
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._colony.xla import fenced, scatter, take
+from sfabc_jax._colony.xla import fenced, take
 
 # The random streams of a cycle; a move has two. Any others count on from FREE_STREAM.
 SCATTER, EMPLOYED, CHOICE, ONLOOKERS, SCOUTS, FREE_STREAM = 0, 1, 3, 4, 6, 7
@@ -72,11 +71,10 @@ def keep_if_better(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Po
 
 def keep_best_visitor(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
     """The same for onlookers, which fly at once: each failed visit counts as a trial."""
-    best, lanes = best_visitors(ranked(colony, found), flight.memo)
+    best, lanes, number = visits(hive, ranked(colony, found), flight.memo, flight.flown)
     won = better(best, ranked(colony, colony.sources))
-    trials = scatter(lax.scatter_add, colony.trials, flight.memo, flight.flown.astype(jnp.int32))
     sources = colony.sources.replaced(won, _points_at(found.without_g(), lanes))
-    return colony._replace(sources=sources, trials=jnp.where(won, 0, trials))
+    return colony._replace(sources=sources, trials=jnp.where(won, 0, colony.trials + number))
 
 
 _points_at = fenced(Points.at)

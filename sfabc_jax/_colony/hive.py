@@ -49,8 +49,9 @@ class Hive:
 
     def has_equalities(self, h: jax.Array) -> np.ndarray:
         """Whether each run's problem has any, given the values of some points."""
-        counts = np.array(self.equalities or [len(h)])
-        return np.repeat(counts > 0, self.runs // len(counts) if self.equalities else 1)
+        if not self.equalities:
+            return np.array(len(h) > 0)
+        return np.repeat(self.equalities, self.runs // len(self.equalities)) > 0
 
     def spread(self, per_run: jax.Array) -> jax.Array:
         """A value for each run as one that broadcasts against the lanes."""

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.xla import fenced
@@ -38,6 +39,25 @@ def threefry(
             turn = step // 4
             a, b = a + schedule[turn % 3], b + schedule[(turn + 1) % 3] + np.uint32(turn)
     return a, b
+
+
+def run_keys(key: jax.Array, runs: int | None) -> jax.Array:
+    """Two words for each run. Run i has `fold_in(key, i)`, however many runs there are."""
+    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
+    indices = jnp.arange(runs or 1, dtype=jnp.uint32)
+    if impl == "threefry2x32":
+        if runs is None:
+            return words[None]
+        # `fold_in`, bit for bit, without the loop that takes it so long to compile.
+        return jnp.stack(threefry((words[0], words[1]), 0 * indices, indices, rounds=20), 1)
+
+    @sequential_vmap  # a batch of rbg keys would draw all its numbers from the first
+    def of_run(words: jax.Array, index: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data(words, impl=impl)
+        key = key if runs is None else jax.random.fold_in(key, index)
+        return jax.random.bits(key, (2,), jnp.uint32)
+
+    return jax.vmap(of_run, (None, 0))(words, indices)
 
 
 def draw(hive: Hive, cycle: jax.Array, stream: int, rows: int) -> jax.Array:

@@ -1,5 +1,8 @@
 """Which source an onlooker visits, and which of its visitors' points a source takes."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +11,9 @@ from jax.typing import ArrayLike
 from sfabc_jax._colony import random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank
-from sfabc_jax._colony.xla import fenced, running_sum, scatter, take
+from sfabc_jax._colony.xla import by_form, fenced, running_sum, scatter, take
+
+_MOST_COMPARED = 256  # sources
 
 
 def tournament(hive: Hive, ranks: Rank, words: jax.Array) -> jax.Array:
@@ -50,18 +55,54 @@ def roulette(hive: Hive, weights: jax.Array, words: jax.Array) -> jax.Array:
     return hive.first + slots(edges, spins).ravel().astype(jnp.uint32)
 
 
-def best_visitors(ranks: Rank, visited: jax.Array) -> tuple[Rank, jax.Array]:
-    """For each source, the rank and the lane of the best point made from it.
+class Visits(NamedTuple):
+    """For each source: how many points were made from it, and the best one's rank and lane.
 
-    A source that nobody visited gets the worst rank.
+    Of equals it is the last. A source that nobody visited gets the worst rank.
     """
+
+    best: Rank
+    lane: jax.Array
+    number: jax.Array
+
+
+def visits(hive: Hive, ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:
+    return by_form(
+        hive.form if hive.sn <= _MOST_COMPARED else "cpu",
+        cpu=lambda: _scattered(ranks, visited, flown),
+        accelerator=lambda: _compared(hive, ranks, visited, flown),
+    )
+
+
+def _compared(hive: Hive, ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:
+    """Each source looks at every onlooker of its run: sn times the work, in one launch."""
+
+    def combine(a: Visits, b: Visits) -> Visits:
+        keep_a = a.best.beats(b.best) | (~b.best.beats(a.best) & (a.lane > b.lane))
+        chosen = jax.tree.map(functools.partial(lax.select, keep_a), a, b)
+        return chosen._replace(number=a.number + b.number)
+
+    lanes, worst = jnp.arange(len(visited), dtype=jnp.uint32), jnp.array(jnp.inf, ranks.f.dtype)
+    nobody = Visits(Rank(worst, worst), jnp.uint32(0), jnp.int32(0))
+    came = hive.by_run(visited)[:, None] == hive.by_run(lanes)[..., None]
+    table = jax.tree.map(
+        lambda own, none: jnp.where(came, hive.by_run(own)[:, None], none),
+        Visits(ranks, lanes, flown.astype(jnp.int32)),
+        nobody,
+    )
+    return jax.tree.map(jnp.ravel, lax.reduce(table, nobody, combine, (2,)))
+
+
+def _scattered(ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:
     nothing = jnp.full_like(ranks.f, jnp.inf)
     level = scatter(lax.scatter_min, nothing, visited, ranks.level)
     tied_f = _where_lowest(ranks.level, level, visited, ranks.f, jnp.inf)
     f = scatter(lax.scatter_min, nothing, visited, tied_f)
     lanes = jnp.arange(len(visited), dtype=jnp.uint32)
     tied_lanes = _where_lowest(tied_f, f, visited, lanes, jnp.uint32(0))
-    return Rank(level, f), scatter(lax.scatter_max, jnp.zeros_like(lanes), visited, tied_lanes)
+    lane = scatter(lax.scatter_max, jnp.zeros_like(lanes), visited, tied_lanes)
+    number = scatter(lax.scatter_add, jnp.zeros_like(lanes), visited, flown.astype(jnp.uint32))
+    return Visits(Rank(level, f), lane, number.astype(jnp.int32))
 
 
 @fenced

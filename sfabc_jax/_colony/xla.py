@@ -17,10 +17,6 @@ Form = Literal["cpu", "accelerator"] | None
 
 _FEW = 48  # terms that are worth writing out one by one
 
-# For a program whose devices already fill the cores. jax 0.10 otherwise splits kernels of a few
-# microseconds across threads, which costs more than the kernels do.
-NO_THREADED_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
 
 

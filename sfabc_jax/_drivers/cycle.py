@@ -3,7 +3,7 @@
 `Search.cycle` strings the pieces together under `jit`. A black box calls them one at a time.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,10 @@ from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
+from sfabc_jax._colony.xla import by_form
+from sfabc_jax._drivers.evaluation import Evaluator, evaluate
 from sfabc_jax._drivers.stopping import Stop
 from sfabc_jax._methods.base import Method
-
-Evaluate = Callable[[Flight], Points]
 
 
 class Search(NamedTuple):
@@ -103,19 +103,27 @@ class Search(NamedTuple):
     def end(self, before: Colony, after: Colony) -> Colony:
         return self.stop.note_progress(self.hive, before, after, self.method.tolerance)
 
-    def cycle(self, start: Colony, running: jax.Array, evaluate: Evaluate) -> Colony:
+    def cycle(self, start: Colony, running: jax.Array, functions: Evaluator) -> Colony:
         colony = self.begin(start, running)
         for phase in self.method._phases:
-
-            def fly(colony: Colony, phase: Phase = phase) -> Colony:
-                flight, colony = self.propose(phase, colony, running)
-                return self.accept(phase, colony, flight, evaluate(flight))
-
-            if phase.due is None:
-                colony = fly(colony)
-            else:
-                colony = lax.cond(self.is_due(phase, colony, running), fly, lambda c: c, colony)
+            colony = self._fly_if_due(phase, colony, running, functions)
         return self.end(start, colony)
+
+    def _fly_if_due(
+        self, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
+    ) -> Colony:
+        def fly() -> Colony:
+            return _fly(self, phase, colony, running, functions)
+
+        def branch() -> Colony:
+            return lax.cond(self.is_due(phase, colony, running), fly, lambda: colony)
+
+        if phase.due is None:
+            return fly()
+        if self.method._builds_models:
+            return branch()
+        # On an accelerator, the branch and its copies take as many launches as the scouts do.
+        return by_form(self.hive.form, cpu=branch, accelerator=fly)
 
     def _allowance(self, colony: Colony, running: jax.Array) -> jax.Array:
         arrived = self.stop.on_target(self.hive, colony, self.method.tolerance)
@@ -132,3 +140,12 @@ class Search(NamedTuple):
             top = best_of(found, self.hive.runs, tolerance)
             found = jax.tree.map(lambda leaf: jnp.repeat(leaf, self.hive.sn, -1), top)
         return best.replaced(better(rank(found, tolerance), rank(best, tolerance)), found)
+
+
+@functools.partial(jax.jit, static_argnums=1, inline=True)  # traced once for both forms
+def _fly(
+    search: Search, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
+) -> Colony:
+    flight, colony = search.propose(phase, colony, running)
+    found = evaluate(functions, flight, search.method._builds_models)
+    return search.accept(phase, colony, flight, found)

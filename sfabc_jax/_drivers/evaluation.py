@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,24 @@ class Values(NamedTuple):
     excess: jax.Array  # +inf where an inequality is +inf or NaN
     g: jax.Array
     h: jax.Array
+
+
+class Evaluator(Protocol):
+    """What a compiled cycle needs of one problem's functions, or of a family's."""
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of the inequalities and the equalities."""
+
+    @property
+    def side_by_side(self) -> tuple[int, ...]:
+        """Each problem's own number of equalities, if several share the lanes."""
+
+    def values(self, x: jax.Array, with_g: bool) -> Values: ...
+
+
+def evaluate(functions: Evaluator, flight: Flight, with_g: bool) -> Points:
+    return as_points(flight, functions.values(flight.x, with_g))
 
 
 def as_points(flight: Flight, values: Values) -> Points:
@@ -54,6 +72,7 @@ class Functions:
 
     problem: TracedProblem
     space: Space = field(metadata={"static": True})
+    side_by_side: ClassVar[tuple[int, ...]] = ()
 
     @property
     def counts(self) -> tuple[int, int]:

@@ -31,7 +31,7 @@ COUNT = Range(1, 2_000_000_000)
 class Job:
     """`make_job` gives one run's. In a batch, every leaf leads with an axis of runs, or of 1."""
 
-    functions: Any  # `Functions`, or a family's `OneOf`
+    functions: Any  # `Functions`, or a family's `Padded`
     lower: Any  # of the coordinates
     upper: Any
     method: Method
@@ -64,9 +64,9 @@ class Job:
                 "Use ConstrainedABC (constrained-abc) or SFABC (sfabc)."
             )
 
-    def plan(self, inequalities: int, equalities: int) -> tuple[Floats, Floats]:
+    def plan(self, inequalities: int, equalities: int | np.ndarray) -> tuple[Floats, Floats]:
         """The cycles and evaluations that the schedules are laid out for."""
-        self.check_constraints(inequalities + equalities)
+        self.check_constraints(inequalities + int(np.max(equalities)))
         method, budget = self.method, self.stop.max_evaluations
         if self.mcn is not None:
             return self.mcn, method._budget(self.mcn, None)

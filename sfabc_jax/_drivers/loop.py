@@ -1,58 +1,87 @@
 """The compiled path: a batch of runs on a problem that JAX can trace."""
 
 import dataclasses
-from typing import Any
+import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from sfabc_jax._colony.phase import Flight
-from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._drivers.cycle import Evaluate, Search
-from sfabc_jax._drivers.evaluation import as_points
+from sfabc_jax._colony.state import Colony
+from sfabc_jax._colony.xla import Form, by_form
+from sfabc_jax._drivers.cycle import Search
+from sfabc_jax._drivers.evaluation import Evaluator, evaluate
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._drivers.readout import as_result, as_state, best_point, record
-from sfabc_jax._results.result import Result
+from sfabc_jax._drivers.stopping import Stop
+from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State, join_runs
 
+# An accelerator's host waits once a block, and half a block is wasted before each record or stop.
+_BLOCK = 64
+_RECORDED_BLOCKS = 2048  # the most cycles in one block for each record
 
-def init_batch(job: Job) -> State:
-    search, colony, _ = _open(job)
+
+class Leg(NamedTuple):
+    """Some of a call's cycles, so that Python gets control back between them."""
+
+    state: State  # where the last leg ended
+    history: History | None
+    begun: jax.Array  # False for the first leg, whose state and history only give the shapes
+    cycles: jax.Array
+
+
+class Task(NamedTuple):
+    """In a batch, every leaf leads with an axis of runs, or of 1."""
+
+    job: Job
+    leg: Leg | None = None
+    cutoff: Stop | None = None  # stops the runs in place of the job's, whose plan they keep
+
+
+def init_batch(task: Task, form: Form, records: int) -> State:
+    search = _search(task.job, form)
+    return as_state(search, task.job.space, _open(task.job, search))
+
+
+def step_batch(task: Task, form: Form, records: int) -> State:
+    job, search = task.job, _search(task.job, form)
+    colony = _open(job, search)
+    colony = search.planned(colony).cycle(colony, search.valid, job.functions)
     return as_state(search, job.space, colony)
 
 
-def step_batch(job: Job) -> State:
-    search, colony, evaluate = _open(job)
-    return as_state(search, job.space, search.cycle(colony, search.valid, evaluate))
-
-
-def solve_batch(job: Job, records: int) -> Result:
-    search, colony, evaluate = _open(job)
-
-    def run_until(colony: Colony, last_cycle: jax.Array) -> tuple[Colony, Any]:
-        # A scan of cycles that can end early, and whose length need not be known when compiling.
-        def cycle(carry: tuple[Colony, jax.Array]) -> tuple[Colony, jax.Array]:
-            colony = search.cycle(*carry, evaluate)
-            return colony, search.running(colony, last_cycle)
-
-        carry = colony, search.running(colony, last_cycle)
-        colony, _ = lax.while_loop(lambda carry: carry[1].any(), cycle, carry)
-        return colony, record(search, job.space, colony) if records else None
-
-    last_cycle = job.stop.last_cycle(colony)
-    if records:
-        marks = _evenly_spaced(colony.cycle, last_cycle, records)
-        colony, history = lax.scan(run_until, colony, marks)
+def solve_batch(task: Task, form: Form, records: int) -> Result:
+    job, leg, cutoff = task
+    search = _search(job, form)
+    if leg is None:
+        colony = _open(job, search)
     else:
-        colony, history = run_until(colony, last_cycle)
-    result = as_result(search, job.space, colony)
-    # Keeping g through every cycle would cost more than evaluating one point again.
-    f, _, g, _ = job.functions.values(best_point(search, colony).x, True)
-    f = jnp.where(
-        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
-    )
-    return dataclasses.replace(result, f=f, ineq=g.T, history=jax.tree.map(jnp.transpose, history))
+        colony = lax.cond(
+            leg.begun[0], lambda: join_runs(leg.state._colony), lambda: _open(job, search)
+        )
+    search = search.planned(colony)._replace(stop=cutoff or job.stop)
+    first = job.start.cycle if isinstance(job.start, State) else jnp.zeros_like(colony.cycle)
+    last = search.stop.last_cycle(colony._replace(cycle=first))
+    pause = last if leg is None else jnp.minimum(colony.cycle + leg.cycles, last)
+    block = _block(task, search, records)
+
+    def to_mark(colony: Colony, mark: jax.Array) -> tuple[Colony, History]:
+        colony = _run_until(search, job.functions, colony, jnp.minimum(mark, pause), block)
+        return colony, record(search, job.space, colony)
+
+    if not records:
+        return _result(job, search, _run_until(search, job.functions, colony, pause, block), None)
+    marks, reached = _evenly_spaced(first, last, records), colony.cycle
+    colony, history = lax.scan(to_mark, colony, marks)
+    history = jax.tree.map(jnp.transpose, history)
+    if leg is not None:
+        earlier = (leg.begun & (marks <= reached)).T
+        history = jax.tree.map(functools.partial(jnp.where, earlier), leg.history, history)
+    return _result(job, search, colony, history)
 
 
 def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
@@ -69,17 +98,72 @@ def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
     )
 
 
-def _open(job: Job) -> tuple[Search, Colony, Evaluate]:
-    def evaluate(flight: Flight) -> Points:
-        return as_points(flight, job.functions.values(flight.x, job.method._builds_models))
+def _search(job: Job, form: Form) -> Search:
+    search = job.search()
+    hive = dataclasses.replace(search.hive, form=form, equalities=job.functions.side_by_side)
+    return search._replace(hive=hive)
 
-    search, counts = job.search(), job.functions.counts
+
+@functools.partial(jax.jit, inline=True)  # traced once, for a leg's shapes and for the program
+def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
-        colony = resumed(job, *counts)
-    else:
-        flight = search.first_flight(job.x0)
-        colony = search.found_colony(flight, evaluate(flight), *job.plan(*counts))
-    return search.planned(colony), colony, evaluate
+        return resumed(job, *job.functions.counts)
+    flight = search.first_flight(job.x0)
+    found = evaluate(job.functions, flight, job.method._builds_models)
+    plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))
+    return search.found_colony(flight, found, *plan)
+
+
+_Carry = tuple[Colony, jax.Array]  # and which runs go on
+
+
+def _run_until(
+    search: Search, functions: Evaluator, colony: Colony, last_cycle: jax.Array, block: int
+) -> Colony:
+    """A run that has stopped is granted no points, so the cycles after that leave it as it is."""
+
+    def cycle(carry: _Carry) -> _Carry:
+        return _cycle(search, functions, carry, last_cycle)
+
+    def cycles(carry: _Carry) -> _Carry:
+        return lax.scan(lambda carry, _: (cycle(carry), None), carry, length=block)[0]
+
+    def going(carry: _Carry) -> jax.Array:
+        return carry[1].any()
+
+    start = colony, search.running(colony, last_cycle)
+    return by_form(
+        search.hive.form,
+        cpu=lambda: lax.while_loop(going, cycle, start),
+        accelerator=lambda: lax.while_loop(going, cycles, start),
+    )[0]
+
+
+@functools.partial(jax.jit, inline=True)  # traced once for both forms
+def _cycle(search: Search, functions: Evaluator, carry: _Carry, last_cycle: jax.Array) -> _Carry:
+    colony = search.cycle(*carry, functions)
+    return colony, search.running(colony, last_cycle)
+
+
+def _block(task: Task, search: Search, records: int) -> int:
+    """The cycles that an accelerator does before it asks whether to go on."""
+    job = task.job
+    if isinstance(job.start, State) or jax.tree.leaves((job.mcn, search.stop, task.leg)):
+        return min(max(_RECORDED_BLOCKS // (records or 1), 1), _BLOCK)
+    # Nothing can stop these runs early, and their length is known.
+    equalities = job.functions.side_by_side or job.functions.counts[1:]
+    cycles = np.max([job.method._cycles(count > 0, None) for count in equalities])
+    return math.ceil(cycles / (records or 1))
+
+
+def _result(job: Job, search: Search, colony: Colony, history: History | None) -> Result:
+    result = as_result(search, job.space, colony)
+    # Keeping g through every cycle would cost more than evaluating one point again.
+    f, _, g, _ = job.functions.values(best_point(search, colony).x, True)
+    f = jnp.where(
+        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
+    )
+    return dataclasses.replace(result, f=f, ineq=g.T, history=history)
 
 
 def _evenly_spaced(first: jax.Array, last: jax.Array, count: int) -> jax.Array:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._variables import is_traced
+from sfabc_jax._batching import placement
+from sfabc_jax._batching.legs import solve_in_legs
 from sfabc_jax._batching.program import Program
 from sfabc_jax._drivers.job import COUNT, Job, make_job
 from sfabc_jax._drivers.loop import init_batch, solve_batch, step_batch
+from sfabc_jax._forking import check_not_forked
 from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
@@ -33,8 +35,9 @@ def solve(
     cycles: Any = None,
     history: bool | int = False,
     differentiable: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     chunk_size: int | None = None,
+    progress: bool = False,
 ) -> Result:
     """Solves a problem, in the precision that JAX is set to.
 
@@ -61,15 +64,26 @@ def solve(
             `vmap`, wherever the caller puts the program.
         chunk_size: the most runs that a device works on at once. Lower it for a function that
             needs much memory.
+        progress: show a progress bar. There is none under `jit`, `vmap` or `grad`.
+
+    Raises:
+        KeyboardInterrupt: on Ctrl-C, outside those transformations. Its attribute
+            `partial_result` is the result so far, whose `state` can be gone on from, or None if
+            the first few cycles were not finished.
 
     >>> problem = Problem(lambda x: x @ x, [-1, -1], [1, 1], ineq=lambda x: 1 - x[0] - x[1])
     >>> result = solve(problem, jax.random.key(0))
     >>> round(float(result.f), 4), bool(result.feasible)
     (0.5, True)
     """
+    check_not_forked()
     stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall, "cycles": cycles}
     job = make_job(problem, read_start(key, runs), method, x0=x0, **stops)
-    result = _solve([job], runs, history, devices, chunk_size)[0]
+    try:
+        (result,) = _solve([job], runs, history, devices, chunk_size, progress)
+    except KeyboardInterrupt as error:
+        vars(error)["partial_result"] = (vars(error).get("partial_result") or [None])[0]
+        raise
     if differentiable:
         from sfabc_jax._sensitivity.analysis import with_derivatives  # chex is slow to import
 
@@ -84,14 +98,19 @@ def solve_all(
     *,
     runs: int | None = None,
     max_evaluations: Any = None,
-    targets: Sequence[Any] | None = None,
+    targets: Sequence[jax.Device] | None = None,
     history: bool | int = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
 ) -> list[Result]:
     """Solves problems of any sizes in one XLA program, each as `solve` would with the same key.
 
-    `targets` holds a target, or None, for each problem. The other arguments are `solve`'s.
+    On an accelerator the paper's methods advance all the problems in the same cycle.
+
+    `targets` holds a target, or None, for each problem. The other arguments are `solve`'s, and
+    an interruption's `partial_result` is a list.
     """
+    check_not_forked()
     if isinstance(problems, Problem | str) or not (problems := list(problems)):
         raise ValueError("problems must be a list of at least one Problem")
     targets = [None] * len(problems) if targets is None else targets
@@ -102,7 +121,7 @@ def solve_all(
         make_job(problem, key, method, max_evaluations=max_evaluations, target=target)
         for problem, target in zip(problems, targets, strict=True)
     ]
-    return _solve(jobs, runs, history, devices, None)
+    return _solve(jobs, runs, history, devices, None, progress)
 
 
 def init(
@@ -115,15 +134,17 @@ def init(
     max_evaluations: Any = None,
 ) -> State:
     """The state before the first cycle. The arguments are `solve`'s."""
+    check_not_forked()
     job = make_job(problem, read_key(key), method, x0=x0, max_evaluations=max_evaluations)
-    return Program(init_batch, _optional_count("runs", runs))([job])[0]
+    return Program(init_batch, _optional_count("runs", runs), form=placement.form_for(()))([job])[0]
 
 
 def step(problem: Problem, state: State, method: Method | str | None = None) -> State:
     """One cycle, as a pure function: the body for a `lax.scan`. It never stops a run."""
+    check_not_forked()
     if not isinstance(state, State):
         raise TypeError(f"state must come from init, step or result.state, got {type(state)}")
-    return Program(step_batch)([make_job(problem, state, method)])[0]
+    return Program(step_batch, form=placement.form_for(()))([make_job(problem, state, method)])[0]
 
 
 def read_key(key: Any) -> jax.Array:
@@ -148,34 +169,31 @@ def read_start(start: Any, runs: int | None) -> Any:
     return start
 
 
-def check_devices(devices: Any) -> None:
-    if devices is not None and not (isinstance(devices, Sequence) and devices):
-        raise ValueError(f"devices must be a list such as jax.devices(), got {devices!r}")
-
-
 def _optional_count(name: str, value: Any) -> int | None:
     return None if value is None else check_size(name, value, COUNT)
 
 
 def _solve(
-    jobs: list[Job], runs: Any, history: Any, devices: Sequence[Any] | None, chunk_size: Any
+    jobs: list[Job],
+    runs: int | None,
+    history: bool | int | None,
+    devices: Sequence[jax.Device] | None,
+    chunk_size: int | None,
+    progress: bool,
 ) -> list[Result]:
-    check_devices(devices)
     if history is None or isinstance(history, bool):
         history = _DEFAULT_RECORDS if history else 0
+    nested, chosen = not placement.is_outermost(jobs), placement.check_devices(devices)
+    chosen = chosen if chosen or nested else placement.default_devices(jobs)
     program = Program(
         solve_batch,
         _optional_count("runs", runs),
         check_size("history", history, _RECORDS),
         _optional_count("chunk_size", chunk_size),
+        chosen,
+        placement.form_for(chosen),
+        nested,
     )
-    if jax.device_count() == 1:
+    if nested or jax.process_count() > 1:  # each host's clock would give it other legs
         return program(jobs)
-    # A constant is traced only while a caller's jit or scan is being staged.
-    if is_traced(jobs) or is_traced(jax.device_put(0)):
-        return program._replace(devices=tuple(devices or ()))(jobs)
-    devices = tuple(devices or jax.devices())
-    if len(devices) == 1:
-        return program(jax.device_put(jobs, devices[0]))
-    on_cpus = runs is not None and devices[0].platform == "cpu"
-    return program._replace(devices=devices, fills_cores=on_cpus)(jobs)
+    return solve_in_legs(program, jobs, progress)

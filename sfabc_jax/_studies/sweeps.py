@@ -1,6 +1,7 @@
 """Many settings of a method's parameters, on several problems, through one `vmap`."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -10,11 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sfabc_jax._batching import placement
+from sfabc_jax._batching.family import families
 from sfabc_jax._batching.program import Program
-from sfabc_jax._colony.xla import NO_THREADED_KERNELS
 from sfabc_jax._drivers.job import COUNT, Job, make_job
-from sfabc_jax._drivers.loop import solve_batch
-from sfabc_jax._frontends.solve import check_devices, read_key
+from sfabc_jax._forking import check_not_forked
+from sfabc_jax._frontends.solve import read_key
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, check_size
 from sfabc_jax._results.space import working_float
@@ -40,14 +42,15 @@ def sweep(
     log: str | Sequence[str] = (),
     max_evaluations: int | None = None,
     out: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     settings_per_chunk: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Solves each problem `runs` times for each setting of the method's parameters.
 
     A setting's runs are those of `solve(problem, key, method, runs=runs)` with its values, so all
-    settings share their random numbers. Each problem is compiled once.
+    settings share their random numbers. Each problem is compiled once. On an accelerator the
+    paper's methods advance all the problems in the same cycle.
 
     Args:
         problems: a Problem or a built-in name, a list of those, or a mapping from names to them.
@@ -74,12 +77,12 @@ def sweep(
     >>> table.groupby("cp")["feasible"].sum().to_dict()
     {1.0: 3, 46.0: 3}
     """
+    check_not_forked()
     problems, key, method = subjects.named(problems), read_key(key), as_method(method)
     plan = Design.checked(method, parameters, design, samples, log)
     runs = check_size("runs", runs, COUNT)
-    check_devices(devices)
-    program = Program(solve_batch, runs, devices=tuple(devices or jax.devices()))
-    size = _chunk_size(plan.size, program, settings_per_chunk)
+    chosen = placement.check_devices(devices) or placement.default_devices()
+    program = Program(runs=runs, devices=chosen, form=placement.form_for(chosen), nested=False)
     total = len(problems) * plan.size * runs
     subjects.check_table_fits(total, len(plan.parameters) + 8)
 
@@ -90,6 +93,8 @@ def sweep(
         name: make_job(problem, key, method, max_evaluations=max_evaluations)
         for name, problem in problems.items()
     }
+    together = max(map(len, _groups(program, list(jobs.values()))))
+    size = _chunk_size(plan.size, program, together, settings_per_chunk)
     for name, job in jobs.items():
         subjects.check_job(name, job, size * runs)
 
@@ -120,12 +125,19 @@ def sweep(
     return table
 
 
-def _chunk_size(settings: int, program: Program, wanted: int | None) -> int:
+def _groups(program: Program, jobs: list[Job]) -> list[tuple[int, ...]]:
+    """The problems that are solved together. A CPU gives each a program of its own."""
+    if program.form == "cpu":
+        return [(position,) for position in range(len(jobs))]
+    return [family.positions for family in families(jobs, program.form)]
+
+
+def _chunk_size(settings: int, program: Program, problems: int, wanted: int | None) -> int:
     """Chunks are of one size, so that they meet one program, and need little padding."""
     if wanted is not None:
         return min(check_size("settings_per_chunk", wanted, COUNT), settings)
     each = _CPU_RUNS if program.devices[0].platform == "cpu" else _ACCELERATOR_RUNS
-    most = max(each * len(program.devices) // (program.runs or 1), 1)
+    most = max(each * len(program.devices) // (problems * (program.runs or 1)), 1)
     return math.ceil(settings / math.ceil(settings / most))
 
 
@@ -134,33 +146,29 @@ def _solve_chunks(
 ) -> None:
     size, runs = study.manifest["layout"]["settings_per_chunk"], program.runs or 1
     count, devices = len(next(iter(columns.values()))), program.devices
-    solve = _unthreaded if len(devices) > 1 and devices[0].platform == "cpu" else _compiled
-    firsts = range(0, count, size)
-    for position, job in enumerate(jobs):
-        if len(devices) == 1:
-            job = jax.device_put(job, devices[0])
-        for number, first in enumerate(firsts, position * len(firsts)):
-            if number in study.chunks:
-                continue
-            chosen = np.minimum(np.arange(first, first + size), count - 1)
-            values = {
-                name: column[chosen].astype(working_float()) for name, column in columns.items()
-            }
-            outcomes = jax.device_get(solve(program, job, values))
-            wanted = (count - first) * runs
-            study.keep(number, {name: array.ravel()[:wanted] for name, array in outcomes.items()})
+    solve = placement.outermost_jit(_outcomes, devices[0].platform, len(devices) > 1)
+    jobs, firsts = placement.placer(jobs, devices)(jobs), range(0, count, size)
+    for group, (turn, first) in itertools.product(_groups(program, jobs), enumerate(firsts)):
+        numbers = [position * len(firsts) + turn for position in group]
+        if all(number in study.chunks for number in numbers):
+            continue
+        chosen = np.minimum(np.arange(first, first + size), count - 1)
+        values = {name: column[chosen].astype(working_float()) for name, column in columns.items()}
+        outcomes = jax.device_get(solve(program, [jobs[position] for position in group], values))
+        wanted = (count - first) * runs
+        for number, outcome in zip(numbers, outcomes, strict=True):
+            if number not in study.chunks:
+                study.keep(number, {name: a.ravel()[:wanted] for name, a in outcome.items()})
 
 
-def _outcomes(program: Program, job: Job, values: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    def of_setting(setting: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        (result,) = program([dataclasses.replace(job, method=job.method._with(**setting))])
-        return {name: getattr(result, name) for name in _OUTCOMES}
+def _outcomes(
+    program: Program, jobs: list[Job], values: dict[str, jax.Array]
+) -> list[dict[str, jax.Array]]:
+    def of_setting(setting: dict[str, jax.Array]) -> list[dict[str, jax.Array]]:
+        varied = [dataclasses.replace(job, method=job.method._with(**setting)) for job in jobs]
+        return [{name: getattr(result, name) for name in _OUTCOMES} for result in program(varied)]
 
     return jax.vmap(of_setting)(values)
-
-
-_compiled = jax.jit(_outcomes, static_argnums=0)
-_unthreaded = jax.jit(_outcomes, static_argnums=0, compiler_options=NO_THREADED_KERNELS)
 
 
 def _table(

@@ -1,0 +1,100 @@
+"""Runs an outermost program a leg at a time, so that Python can show progress and be interrupted.
+
+The legs' lengths follow the clock, and change no result: each is a call of one compiled program.
+"""
+
+import functools
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from sfabc_jax._batching import placement
+from sfabc_jax._batching.family import families
+from sfabc_jax._batching.program import Program, in_order
+from sfabc_jax._batching.progress import bar
+from sfabc_jax._colony.random import MAX_CYCLES
+from sfabc_jax._compat import own_modes
+from sfabc_jax._drivers.job import Job
+from sfabc_jax._drivers.loop import Leg, Task, init_batch
+from sfabc_jax._results.result import History, Result
+from sfabc_jax._results.state import State
+
+_SECONDS = 0.5  # that a leg should take
+_FIRST_CYCLES = 16
+_GROWTH = 32  # the most, since early cycles may be cheaper than later ones
+_RECORDS_A_CYCLE = 8  # a leg walks through all the records, and this many cost about a cycle
+
+
+@own_modes()
+def solve_in_legs(program: Program, jobs: list[Job], progress: bool) -> list[Result]:
+    """A KeyboardInterrupt carries the results so far, or None, as its `partial_result`."""
+    groups = families(jobs, program.form)
+    outputs: list[Result] = []
+
+    def results() -> list[Result]:
+        alone = len(groups) == len(jobs)
+        return outputs if alone else _in_order(groups, outputs)
+
+    try:
+        with bar(progress, len(jobs)) as show:
+            for outputs in _legs(program, [family.job(jobs) for family in groups]):
+                show(outputs)
+    except KeyboardInterrupt as error:
+        vars(error)["partial_result"] = results() if outputs else None
+        if outputs:
+            error.add_note("The best so far is in this error's `partial_result`.")
+        raise
+    return results()
+
+
+_in_order = jax.jit(in_order, static_argnums=0)
+
+
+def _legs(program: Program, jobs: list[Job]) -> Iterator[list[Result]]:
+    devices = program.devices
+    if program.runs is None and not isinstance(jobs[0].start, State):
+        devices = devices[:1]
+    run = placement.outermost_jit(_run_all, devices[0].platform, len(devices) > 1)
+    placed = placement.placer(jobs, devices)
+    program, jobs = program._replace(devices=devices), placed(jobs)
+    carried = [_blank(program, job) for job in jobs]
+    reached = [_cycles(job.start) if isinstance(job.start, State) else 0 for job in jobs]
+    fewest = max(program.records // _RECORDS_A_CYCLE, 1)
+    cycles, begun = max(_FIRST_CYCLES, fewest), False
+    while True:
+        started = time.perf_counter()
+        legs = [Leg(*parts, np.array(begun), np.int32(cycles)) for parts in carried]  # type: ignore[arg-type]
+        outputs = run(program, [*map(Task, jobs, placed(legs))])
+        before, reached = reached, [_cycles(output.state) for output in outputs]
+        yield outputs
+        if all(np.all(now - then < cycles) for now, then in zip(reached, before, strict=True)):
+            return
+        carried = [(output.state, output.history) for output in outputs]
+        growth = min(_SECONDS / (time.perf_counter() - started), _GROWTH)
+        # The first leg's time may have been the compiler's.
+        cycles = min(max(int(cycles * (growth if begun else max(growth, 1))), fewest), MAX_CYCLES)
+        begun = True
+
+
+def _run_all(program: Program, tasks: list[Task]) -> list[Result]:
+    return [program.run(task) for task in tasks]
+
+
+def _cycles(state: State) -> np.ndarray:
+    return np.asarray(state._colony.cycle)
+
+
+def _blank(program: Program, job: Job) -> tuple[State, History | None]:
+    outline = _outline.eval_shape(program, job)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _outline(program: Program, job: Job) -> tuple[State, History | None]:
+    state = program._replace(body=init_batch).run(Task(job))
+    whole, real = (
+        leaf.repeat(program.records, -1) for leaf in (state._colony.cycle, state._tolerance)
+    )
+    return state, History(whole, whole, real, real, real, real) if program.records else None

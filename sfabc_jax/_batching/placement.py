@@ -1,0 +1,95 @@
+"""Where a call runs, in which form, and how it is compiled there."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import jax
+
+from problems_jax._variables import PyTree, is_traced
+from sfabc_jax._colony.xla import Form
+
+Devices = tuple[jax.Device, ...]
+
+_FORM = "SFABC_JAX_FORM"
+
+
+def check_devices(devices: Sequence[jax.Device] | None) -> Devices:
+    if devices is None:
+        return ()
+    listed = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)
+    if not listed or not devices:
+        raise ValueError(f"devices must be a list such as jax.devices(), got {devices!r}")
+    return tuple(devices)
+
+
+def is_outermost(inputs: PyTree) -> bool:
+    """Whether no transformation of the caller's is under way."""
+    # A constant is traced only while a jit or a scan is being staged.
+    return not is_traced(inputs) and not is_traced(jax.device_put(0))
+
+
+def default_devices(inputs: PyTree = None) -> Devices:
+    """Those that the inputs are committed to, or else the default one, or else all."""
+    if committed := _committed(inputs):
+        return committed
+    default = jax.config.values["jax_default_device"]
+    return (default,) if isinstance(default, jax.Device) else tuple(jax.devices(default))
+
+
+def form_for(devices: Devices) -> Form:
+    """The devices' own, unless the environment asks for one."""
+    chosen = os.environ.get(_FORM) or None
+    if chosen not in (None, "cpu", "accelerator"):
+        raise ValueError(f"{_FORM} must be cpu or accelerator, got {chosen!r}")
+    if chosen or not devices:
+        return cast(Form, chosen)
+    return "cpu" if devices[0].platform == "cpu" else "accelerator"
+
+
+def placer(inputs: PyTree, devices: Devices) -> Callable[[PyTree], PyTree]:
+    """What brings arrays to where a program on these devices wants them, the same way each time."""
+    if len(devices) > 1:
+        return functools.partial(jax.tree.map, _uncommitted)
+    if _committed(inputs) or devices != default_devices()[:1]:
+        return lambda tree: jax.device_put(tree, devices[0])
+    return lambda tree: tree
+
+
+def _committed(inputs: PyTree) -> Devices:
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    found = {device for array in arrays if array.committed for device in array.devices()}
+    return tuple(sorted(found, key=lambda device: device.id))
+
+
+def _uncommitted(leaf: PyTree) -> PyTree:
+    if not isinstance(leaf, jax.Array) or not leaf.committed or not leaf.is_fully_addressable:
+        return leaf
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        words = jax.device_get(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return jax.device_get(leaf)
+
+
+@functools.cache
+def outermost_jit(
+    function: Callable[..., PyTree], platform: str, fills_cores: bool
+) -> jax.stages.Wrapped:
+    """Compiles a function whose first argument is static. Only an outermost program takes options.
+
+    Args:
+        fills_cores: whether every core is busy with a device or a program of its own.
+    """
+    options: dict[str, int | str] = {}
+    if platform == "cpu":
+        # Level 1 runs as fast and rounds alike. The two passes over loops find nothing, slowly.
+        passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]
+        # jax 0.10 splits kernels of a few microseconds across threads, at a loss.
+        passes += ["cpu-parallel-task-assigner"] * fills_cores
+        options = {
+            "xla_backend_optimization_level": 1,
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_disable_hlo_passes": ",".join(passes),
+        }
+    return jax.jit(function, static_argnums=0, compiler_options=options)
