@@ -13,8 +13,10 @@ FIELDS = ("f", "violation", "feasible", "evaluations")
 USER = """
 import sfabc_jax as sf
 problem = sf.Problem(
-    lambda x: x["n"] - x["y"] ** 2, {"n": 0, "y": -1}, {"n": 5.5, "y": 1},
-    integrality={"n": True, "y": False}, maximize=True, name="<b>=mine",
+    lambda x: x["n"] - x["y"] ** 2 - x["zone"],
+    {"n": 0, "y": -1, "zone": None}, {"n": 5.5, "y": 1, "zone": None},
+    integrality={"n": True, "y": False, "zone": False}, choices={"zone": ["-oak", "ash"]},
+    maximize=True, name="<b>=mine",
 )
 """
 
@@ -50,6 +52,7 @@ def test_rows_are_the_runs_of_solve(tmp_path, monkeypatch, capsys):
     mine = runs["problem"] == "<b>=mine"
     assert (runs["maximize"] == mine).all() and (solutions.loc[mine, "x0"] == 5).all()
     np.testing.assert_allclose(runs.loc[mine, "f"], 5 - solutions.loc[mine, "x1"] ** 2)
+    assert (sf.stats.read_csv(out / "solutions.csv").loc[mine, "x2"] == "-oak").all()
     last = read(out / "history.csv").groupby(["problem", "method", "run"], sort=False).last()
     np.testing.assert_array_equal(last["f"], runs["f"])
     assert "<b>" not in (out / "report.html").read_text("utf-8")

@@ -1,4 +1,6 @@
-"""Sizes and listed best values, from Table 4 of the competition's guidelines of 22 July 2020."""
+"""Sizes, listed best values, budgets and weights, from the guidelines of 22 July 2020."""
+
+import bisect
 
 from problems_jax._info import ProblemInfo
 
@@ -102,3 +104,14 @@ RECORDS = tuple(
     for name, (title, dimension, _, _, f_star) in _LISTED.items()
 )
 CONSTRAINT_COUNTS = {name: (row[2], row[3]) for name, row in _LISTED.items()}
+NAMES = tuple(_LISTED)
+
+
+def weight(name: str) -> int:
+    """From 1 to 5, by the number of variables."""
+    return 1 + bisect.bisect_left((10, 30, 50, 150), _LISTED[name][1])
+
+
+def budget(name: str) -> int:
+    """The evaluations that a run may take."""
+    return (100_000, 200_000, 400_000, 800_000, 1_000_000)[weight(name) - 1]

@@ -1,32 +1,44 @@
-"""`sfabc reproduce`: the paper's experiments, or the official CEC 2006 protocol."""
+"""`sfabc reproduce`: the paper's experiments, or the official protocol of CEC 2006 or CEC 2020."""
 
 import argparse
 import functools
 import importlib
+from typing import NamedTuple
 
 from sfabc_jax._cli import options, runtime
 from sfabc_jax._methods import METHODS, as_method
 
-_METHODS = ["sfabc", "constrained-abc"]
-_RUNS = {"paper": 30, "cec2006": 25}
-_BUDGETS = {"paper": None, "cec2006": 500_000}
+
+class _Defaults(NamedTuple):
+    suite: str
+    methods: tuple[str, ...]
+    runs: int
+    max_evaluations: int | None = None
+
+
+_PROTOCOLS = {
+    "paper": _Defaults("cec2006", ("sfabc", "constrained-abc"), 30),
+    "cec2006": _Defaults("cec2006", ("sfabc", "constrained-abc"), 25, 500_000),
+    "cec2020": _Defaults("cec2020", ("sfabc-plus",), 25),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_problems(parser, "cec2006")
+    options.add_problems(parser, "the protocol's suite")
     parser.add_argument(
         "--methods",
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help=f"of {', '.join(METHODS)} (default: {' '.join(_METHODS)})",
+        help=f"of {', '.join(METHODS)} (default: sfabc constrained-abc; sfabc-plus for cec2020)",
     )
     parser.add_argument(
         "--protocol",
-        choices=list(_RUNS),
+        choices=list(_PROTOCOLS),
         default="paper",
         help="paper: 30 runs with the paper's settings (the default). cec2006: 25 runs of 500,000 "
-        "evaluations, with errors at checkpoints and evaluations to success",
+        "evaluations, with errors at checkpoints and evaluations to success. cec2020: 25 runs on "
+        "the real-world problems, beside that competition's winners",
     )
     parser.add_argument("--runs", type=options.whole(1), metavar="N", help="of each method")
     options.add_study(parser)
@@ -38,17 +50,18 @@ def run(args: argparse.Namespace) -> int:
     from sfabc_jax._studies.protocol import Protocol
     from sfabc_jax._studies.study import opened
 
+    defaults = _PROTOCOLS[args.protocol]
     with runtime.resumable():
-        methods = {name: as_method(name) for name in args.methods or _METHODS}
+        methods = {name: as_method(name) for name in args.methods or defaults.methods}
         if not runtime.join_hosts(args):
             runtime.run_on_calling_threads()
         protocol = Protocol(
-            options.load_problems(args.problems or ["cec2006"]),
+            options.load_problems(args.problems or [defaults.suite], args.data),
             methods,
-            args.runs or _RUNS[args.protocol],
+            args.runs or defaults.runs,
             args.seed,
-            args.max_evaluations or _BUDGETS[args.protocol],
-            official=args.protocol == "cec2006",
+            args.max_evaluations or defaults.max_evaluations,
+            args.protocol,
         )
         protocol.check()
         out = args.out or options.default_folder("reproduce", protocol.settings)

@@ -3,7 +3,6 @@
 The measures are those of the organisers' guidelines and ranking code (Kumar et al., 2020).
 """
 
-import bisect
 import functools
 import io
 from importlib import resources
@@ -14,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 import problems_jax
+from problems_jax._cec2020 import records
 from sfabc_jax.stats._measures import excess, mean_violation
 from sfabc_jax.stats._runs import checked, grouped, require
 
@@ -21,8 +21,6 @@ SHARES = {"best": 0.5, "mean": 0.3, "median": 0.2}
 RELATIVE_TIE, ABSOLUTE_TIE = 1e-6, 1e-8
 # These ran an earlier version of the problem, whose least f is lower.
 OTHER_PROBLEM = {("rc28", "SASS"), ("rc28", "sCMAgES")}
-
-_SIZE_CLASSES = (10, 30, 50, 150)  # a problem's weight is the number of its class
 
 
 class Standing(NamedTuple):
@@ -79,8 +77,7 @@ def score(figures: pd.DataFrame) -> pd.DataFrame:
     The weights are scaled to sum to 1 over the problems that are there.
     """
     table = figures.pivot(index="problem", columns="method")
-    sizes = [problems_jax.info(name).dimension for name in table.index]
-    weights = np.array([1 + bisect.bisect_left(_SIZE_CLASSES, size) for size in sizes], float)
+    weights = np.array([records.weight(name) for name in table.index], float)
     weights /= weights.sum()
 
     def parts(ties: bool) -> pd.DataFrame:
@@ -123,7 +120,7 @@ def _checked(runs: pd.DataFrame) -> pd.DataFrame:
     if "mean_violation" not in runs:
         require(runs, ["g", "h"])
         runs = runs.assign(mean_violation=list(map(mean_violation, runs["g"], runs["h"])))
-    if unknown := sorted({*runs["problem"]} - {*winners()["problem"]}):
+    if unknown := sorted({*runs["problem"]} - {*records.NAMES}):
         raise ValueError(f"{unknown[0]!r} is not one of the CEC 2020 problems, rc01 to rc57")
     v = runs["mean_violation"].fillna(np.inf).where(np.isfinite(runs["f"]), np.inf)
     runs = runs.assign(violation=v, feasible=v == 0, method=runs.get("method", "ours"))

@@ -71,7 +71,7 @@ def _beside(standing: Standing) -> Table:
         (row.problem, row.method): row.verdict for row in standing.verdicts.itertuples()
     }
     frame = standing.figures[[*keys, "feasible_rate", "best", "best_v", "median", "median_v"]]
-    frame = frame.assign(note=[notes.get(key) for key in frame[keys].itertuples(index=False)])
+    frame = frame.assign(note=[notes.get(key, "") for key in frame[keys].itertuples(index=False)])
     note = (
         f"{_ORDER} The note compares our median with the best of the winners' medians. {_TIES}"
         + " SASS and sCMAgES ran an earlier rc28, so COLSHADE is compared there; the score counts "

@@ -129,7 +129,7 @@ def _arrays(protocol: Protocol, number: int, result: Result) -> Arrays:
         "x": x.astype(result.f.dtype),
         **{name: getattr(result, name) for name in OUTCOMES},
         **{f"history_{name}": values for name, values in result.history._asdict().items()},
-        **({"g": result.ineq, "h": result.eq} if protocol.official else {}),
+        **({"g": result.ineq, "h": result.eq} if protocol.name != "paper" else {}),
     }
 
 

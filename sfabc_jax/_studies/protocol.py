@@ -2,13 +2,13 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 import problems_jax
 from problems_jax import Problem
+from problems_jax._cec2020 import records
 from sfabc_jax._drivers.job import COUNT, Job, make_job
 from sfabc_jax._methods.base import Method, check_size
 from sfabc_jax._results.space import working_float
@@ -23,14 +23,19 @@ _SUCCESS_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Protocol:
-    """`official` adds CEC 2006's checkpoints, and each run's evaluations to success."""
+    """The `name` is "paper", "cec2006" or "cec2020". It sets the budgets unless they are given."""
 
     problems: dict[str, Problem]
     methods: dict[str, Method]
     runs: int
     seed: int
     max_evaluations: int | None
-    official: bool
+    name: str
+
+    @property
+    def official(self) -> bool:
+        """Whether runs are also stopped at CEC 2006's checkpoints, and at their first success."""
+        return self.name == "cec2006"
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -42,11 +47,16 @@ class Protocol:
         budget = self.max_evaluations or 0
         return [*(c for c in _CHECKPOINTS if c < budget), budget] if self.official else []
 
+    def budget(self, problem: str) -> int | None:
+        if self.name == "cec2020" and self.max_evaluations is None:
+            return records.budget(problem)
+        return self.max_evaluations
+
     @functools.cached_property
     def jobs(self) -> list[Job]:
         key = jax.random.key(self.seed)
         return [
-            make_job(self.problems[p], key, self.methods[m], max_evaluations=self.max_evaluations)
+            make_job(self.problems[p], key, self.methods[m], max_evaluations=self.budget(p))
             for p, m in self.pairs
         ]
 
@@ -58,16 +68,19 @@ class Protocol:
 
     def check(self) -> None:
         check_size("runs", self.runs, COUNT)
-        for (name, _), job in zip(self.pairs, self.jobs, strict=True):
-            if self.official and not subjects.is_reserved(name):
+        for name in self.problems:
+            if self.name == "cec2006" and not subjects.is_reserved(name):
                 raise ValueError(f"the CEC 2006 protocol needs a best-known f, and {name} has none")
+            if self.name == "cec2020" and name not in records.NAMES:
+                raise ValueError(f"the CEC 2020 protocol is for rc01 to rc57, not for {name}")
+        for (name, _), job in zip(self.pairs, self.jobs, strict=True):
             subjects.check_job(name, job, self.runs, RECORDS)
         subjects.check_table_fits(len(self.pairs) * self.runs, 9 * RECORDS)
 
     @functools.cached_property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         return {
-            "protocol": "cec2006" if self.official else "paper",
+            "protocol": self.name,
             "problems": {n: subjects.describe_problem(n, p) for n, p in self.problems.items()},
             "methods": {n: subjects.describe_method(m) for n, m in self.methods.items()},
             "seed": self.seed,

@@ -57,7 +57,7 @@ def _gaps(figures: pd.DataFrame) -> Axes:
         keys += ax.plot(x, y, marker, color=colour, mfc=fill, ms=size, mew=0.8, label=literal(name))
 
     limits = _TIED - 0.5, _INFEASIBLE + 0.5
-    ax.vlines(np.arange(0.5, len(problems) - 1), *limits, color="0.9", linewidth=0.8)
+    ax.vlines(np.arange(0.5, len(problems) - 1), *limits, color="0.9", linewidth=0.8, zorder=0)
     for level in (_TIED + 0.5, _WIDEST + 0.6):
         ax.axhline(level, color="0.5", linestyle="--", linewidth=0.8)
     powers = range(_TIED + 1, _WIDEST + 1, 2)
