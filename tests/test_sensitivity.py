@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+import problems_jax as pj
 import sfabc_jax as sf
 from sfabc_jax import Verdict
 from sfabc_jax._compat import enable_x64
+from sfabc_jax._compiling import light_options
 from sfabc_jax._sensitivity.differences import by_differences
 
 NEUTRAL = {
@@ -33,6 +35,10 @@ NEUTRAL = {
 }
 BALL = {"squares": 1, "ball": [1, 0, 0], "centre": [1, 2, 2]}
 ON_BALL = np.array([1, 2, 2]) / 3
+
+
+def quickly_jit(function):
+    return jax.jit(function, compiler_options=light_options(0))
 
 
 def objective(x, a):
@@ -74,7 +80,7 @@ def analyse(a, x, feasible=True):
     return at(problem, {"x": x, "spare": 0.0}, feasible)
 
 
-@jax.jit
+@quickly_jit
 def everything(a, x, feasible):
     def outputs(a):
         report = analyse(a, x, feasible)
@@ -235,6 +241,15 @@ def test_a_plane_that_touches_the_ball_leaves_x_no_derivative():
     close(df["centre"], 4 * ON_BALL)
 
 
+def test_a_degenerate_vertex_with_curved_constraints_is_recognised_from_any_side():
+    problem, best = pj.get("g23"), pj.info("g23").x_star
+    rough = best * (1 + 1e-5 * np.random.default_rng(0).normal(size=(100, len(best))))
+    points = np.clip(rough, problem.lower, problem.upper)
+    report = quickly_jit(lambda x: at(problem, x, np.ones(100, bool)))(points)
+    assert (report.verdict == Verdict.DEPENDENT).all()
+    close(report.f, -400)  # the optimum without the equalities' band
+
+
 def test_float32():
     with enable_x64(False):
         report, dx, df = study(ON_BALL - 1e-3, **BALL)
@@ -252,7 +267,7 @@ def test_a_bad_run_spoils_only_its_own_derivatives_in_both_modes():
         report = at(sf.Problem(lambda x: x[0] - a * jnp.sqrt(x[0]), -1, 10), points, feasible)
         return report.f, report.x[:, 0]
 
-    both = jax.jit(lambda a: (jax.jacfwd(outputs)(a), jax.jacrev(outputs)(a)))(4.0)
+    both = quickly_jit(lambda a: (jax.jacfwd(outputs)(a), jax.jacrev(outputs)(a)))(4.0)
     np.testing.assert_allclose(both, [[[-2, np.nan, np.nan], [2, np.nan, np.nan]]] * 2)
 
 
@@ -261,7 +276,7 @@ def test_second_derivatives():
         report = at(sf.Problem(lambda x: jnp.exp(x[0]) - a * x[0], -5, 5), np.array([0.69]))
         return report.f, report.x[0]
 
-    close(jax.jit(jax.hessian(outputs))(2.0), [-1 / 2, -1 / 4])
+    close(quickly_jit(jax.hessian(outputs))(2.0), [-1 / 2, -1 / 4])
 
 
 def test_every_kind_of_variable_and_of_args():
@@ -285,7 +300,7 @@ def test_every_kind_of_variable_and_of_args():
         report = at(problem, {"metal": 1.0, "size": 6.1e-9, "count": 0.0, "rest": 0.0})
         return (report.x, report.f), report
 
-    (dx, df), report = jax.jit(jax.jacrev(outputs, has_aux=True))(2.0)
+    (dx, df), report = quickly_jit(jax.jacrev(outputs, has_aux=True))(2.0)
     assert report.verdict == Verdict.REGULAR
     close([dx["metal"], dx["count"], dx["rest"], 1e9 * dx["size"]], [0, 0, 0, 3])
     close(df, 3 * np.log(6e-9))
@@ -294,7 +309,8 @@ def test_every_kind_of_variable_and_of_args():
 
 
 def test_an_infinite_slope_is_not_smooth():
-    assert at(sf.Problem(lambda x: jnp.sqrt(x[0]), 0, 1), np.zeros(1)).verdict == Verdict.NOT_SMOOTH
+    problem = sf.Problem(lambda x: jnp.sqrt(x[0]), 0, 1)
+    assert quickly_jit(lambda x: at(problem, x).verdict)(np.zeros(1)) == Verdict.NOT_SMOOTH
 
 
 def test_bad_input_is_named():

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from problems_jax import Problem
 from problems_jax._variables import PyTree, Variables, is_traced
+from sfabc_jax._compat import own_modes
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
 from sfabc_jax._sensitivity.diagnosis import Point, diagnose
@@ -62,7 +63,9 @@ def sensitivity(problem: Problem, result: Result, *, radius: ArrayLike = RADIUS)
 
 def at_point(problem: Problem, x: ArrayLike, feasible: ArrayLike, radius: ArrayLike) -> Sensitivity:
     """For flat points along any leading axes."""
-    return _each_run(_report, _programme(problem), x, feasible, radius)
+    programme = _programme(problem)
+    with own_modes():
+        return _each_run(_report, programme, x, feasible, radius)
 
 
 def with_derivatives(problem: Problem, result: Result) -> Result:
@@ -71,7 +74,8 @@ def with_derivatives(problem: Problem, result: Result) -> Result:
     if not is_traced(programme):
         return result
     found = _flat(problem._variables, result)
-    moving = _each_run(_fields, programme, found, result.feasible, RADIUS)
+    with own_modes():
+        moving = _each_run(_fields, programme, found, result.feasible, RADIUS)
     fixed = {name: getattr(result, name) for name in moving}
     return dataclasses.replace(result, **jax.tree.map(with_derivative_of, fixed, moving))
 
@@ -82,7 +86,7 @@ def _programme(problem: Problem) -> Programme:
     )
     if lower.ndim != 1 or upper.ndim != 1:
         raise ValueError("the bounds have a batch axis: map sensitivity over it with jax.vmap")
-    with np.errstate(over="ignore"):  # a bound too large for float32 is none
+    with own_modes(), np.errstate(over="ignore"):  # a bound too large for float32 is none
         lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
     return Programme(problem._tracing().problem, lower, upper, Space.of(problem))
 

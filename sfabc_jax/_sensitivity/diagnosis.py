@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._sensitivity.expansion import Expansion, Units, expand, negligible, rounding
+from sfabc_jax._sensitivity.expansion import Expansion, Units, negligible, rounding
 from sfabc_jax._sensitivity.newton import is_stationary, settle
 from sfabc_jax._sensitivity.programme import Programme
 from sfabc_jax._sensitivity.report import Verdict
@@ -33,7 +33,7 @@ class Point(NamedTuple):
 
 def diagnose(programme: Programme, found: Array, feasible: Array, radius: Array) -> Point:
     end = settle(programme, found, feasible)
-    local = expand(programme, end.x, end.multipliers)
+    local = end.local
     distance = (abs(end.x - found) / programme.scale(found)).max()
 
     # A slack or a multiplier is 0 if it is within the error of the point itself.
@@ -44,15 +44,16 @@ def diagnose(programme: Programme, found: Array, feasible: Array, radius: Array)
     at_high = (local.high <= doubt * local.reach) | (local.multipliers > 0) | local.equalities
     binding = at_low | at_high
 
-    free, open_multipliers = local.projectors(held)
+    (free, _), (open_multipliers, overlaps) = jax.vmap(local.projectors)(jnp.stack([held, binding]))
     weak = (binding & ~held & _takes_part(local.normals @ free)).any()
-    dependent = binding & _takes_part(local.projectors(binding)[1])
-    flat, falls = _flat_variables(local, free, end.hessian)
+    dependent = binding & _takes_part(overlaps)
+    flat, falls = _flat_variables(local, free, end.last_hessian)
 
     # The Hessian may be infinite in a variable that a bound holds, as that of x^1.5 is at 0.
     moves = ~programme.split(held)[2]
     smooth = ~(local.rough & jnp.outer(moves, moves)).any() & jnp.isfinite(local.error)
-    settled = is_stationary(local.error) & ~_diverges(local, end.hessian)
+    # Dependent rows have many sets of multipliers, and the steps may jump between them.
+    settled = is_stationary(local.error) & (dependent.any() | ~_diverges(local, end.last_hessian))
     faults = {
         Verdict.INFEASIBLE: ~feasible,
         Verdict.NOT_SMOOTH: ~smooth & (distance <= radius),
@@ -71,7 +72,7 @@ def diagnose(programme: Programme, found: Array, feasible: Array, radius: Array)
         multipliers=jnp.where(stationary & held, end.multipliers, 0),
         units=local.units,
         verdict=verdict,
-        residual=jnp.where(feasible, end.residual, jnp.nan),
+        residual=end.residual,
         distance=jnp.where(feasible & settled, distance, jnp.nan),
         stationary=stationary,
         smooth_path=stationary & ~weak & ~flat.any() & ~curved,

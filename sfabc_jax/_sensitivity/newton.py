@@ -7,6 +7,7 @@ have its error. A few steps of sequential quadratic programming decide the one a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,9 +22,16 @@ _MOST_STEPS = 60
 class Settled(NamedTuple):
     x: Array
     multipliers: Array
+    local: Expansion  # there
+    last_hessian: Array  # one step before
     residual: Array  # at the point found
-    hessian: Array  # one step before x
-    error: Array  # likewise
+
+
+class _Stepping(NamedTuple):
+    reached: Settled
+    x: Array  # to be looked at next
+    multipliers: Array
+    error: Array  # of `reached`
     steps: Array
     done: Array
 
@@ -34,30 +42,30 @@ def is_stationary(error: Array) -> Array:
 
 def settle(programme: Programme, found: Array, wanted: Array) -> Settled:
     """Where `wanted` is false it takes no step, so that such a run does not hold up its batch."""
-    low, high = programme.limits(found)
-    lower, upper = programme.split(low)[2], programme.split(high)[2]
+    lower, upper = (programme.split(limit)[2] for limit in programme.limits(found))
 
-    def step(now: Settled) -> Settled:
+    def step(now: _Stepping) -> _Stepping:
         local = expand(programme, now.x, now.multipliers)
-        move, multipliers = _newton_step(local)
-        # Without multipliers the Hessian lacks the constraints' curvature, so the first step
-        # only finds them.
-        x = jnp.where(now.steps == 0, now.x, jnp.clip(now.x + move, lower, upper))
-        on_x = programme.split(multipliers)[2]
-        x = jnp.where((now.steps == 0) | (on_x == 0), x, jnp.where(on_x > 0, upper, lower))
         error = local.error
+        residual = jnp.where(now.steps <= 1, error, now.reached.residual)
+        reached = Settled(now.x, now.multipliers, local, now.reached.local.hessian, residual)
         levelled = (error >= now.error / 4) | (error <= rounding())
         converged = is_stationary(jnp.maximum(error, now.error)) & levelled & (now.steps > 1)
         done = converged | ~jnp.isfinite(error) | (now.steps == _MOST_STEPS)
-        residual = jnp.where(now.steps <= 1, error, now.residual)
-        stepped = Settled(x, multipliers, residual, local.hessian, error, now.steps + 1, done)
-        # What is not finite at the point found is for the diagnosis to see.
-        stuck = ~jnp.isfinite(error) & (now.steps == 0)
-        return stepped._replace(multipliers=jnp.where(stuck, 0, multipliers))
 
-    unknown, hessian = jnp.full((), jnp.inf, found.dtype), jnp.zeros((len(found), len(found)))
-    start = Settled(found, jnp.zeros_like(low), unknown, hessian, unknown, jnp.int32(0), ~wanted)
-    return lax.while_loop(lambda now: ~now.done, step, start)
+        move, multipliers = _newton_step(local)
+        on_x = programme.split(multipliers)[2]
+        x = jnp.where(on_x > 0, upper, jnp.where(on_x < 0, lower, now.x + move))
+        # Without multipliers the Hessian lacks the constraints' curvature, so the first step
+        # only finds them.
+        x = jnp.where(now.steps == 0, now.x, jnp.clip(x, lower, upper))
+        return _Stepping(reached, x, multipliers, error, now.steps + 1, done)
+
+    none, unknown = jnp.zeros_like(programme.limits(found)[0]), jnp.full_like(found[0], jnp.nan)
+    blank = jax.tree.map(jnp.zeros_like, expand.eval_shape(programme, found, none))
+    nowhere = Settled(found, none, blank, blank.hessian, unknown)
+    start = _Stepping(nowhere, found, none, unknown, jnp.int32(0), ~wanted)
+    return lax.while_loop(lambda now: ~now.done, step, start).reached
 
 
 def _newton_step(local: Expansion) -> tuple[Array, Array]:

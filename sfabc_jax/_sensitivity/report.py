@@ -13,14 +13,7 @@ from problems_jax._variables import PyTree
 class Verdict(enum.IntEnum):
     """What kind of point a result is, and so which of its prices and derivatives exist.
 
-    Attributes:
-        REGULAR: a strict local optimum. All prices and derivatives exist.
-        WEAKLY_BINDING: degenerate. A limit binds at no price, so x has a kink.
-        DEPENDENT: degenerate. The binding limits' gradients are linearly dependent.
-        FLAT: degenerate. The optimum is not isolated, to second order.
-        NOT_STATIONARY: no local optimum was found near the point.
-        NOT_SMOOTH: a function has no finite derivative there.
-        INFEASIBLE: the result is not feasible.
+    The first four are stationary points, of which all but `REGULAR` are degenerate.
     """
 
     REGULAR = 0
