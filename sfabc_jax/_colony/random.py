@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.xla import fenced
+from sfabc_jax._colony.xla import by_form, fenced
 
 STREAMS = 32  # independent draws that a method can make in one cycle
 MAX_CYCLES = 2**32 // STREAMS - 1
@@ -62,7 +62,13 @@ def run_keys(key: jax.Array, runs: int | None) -> jax.Array:
 
 def draw(hive: Hive, cycle: jax.Array, stream: int, rows: int) -> jax.Array:
     """Random words of shape (rows, lanes). Each use within a cycle needs its own `stream`."""
-    return _words(hive.seeds, hive.spread(cycle), np.uint32(stream), hive.slot, hive.sn, rows)
+    counters = hive.seeds, hive.spread(cycle), np.uint32(stream), hive.slot, hive.sn
+    return by_form(
+        hive.form,
+        cpu=lambda: _words(*counters, rows),
+        # Draws of one shape become one launch.
+        accelerator=lambda: _words(*counters, rows + -rows % 8)[:rows],
+    )
 
 
 @functools.partial(fenced, static=(4, 5))

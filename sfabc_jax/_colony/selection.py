@@ -77,20 +77,23 @@ def visits(hive: Hive, ranks: Rank, visited: jax.Array, flown: jax.Array) -> Vis
 def _compared(hive: Hive, ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:
     """Each source looks at every onlooker of its run: sn times the work, in one launch."""
 
-    def combine(a: Visits, b: Visits) -> Visits:
-        keep_a = a.best.beats(b.best) | (~b.best.beats(a.best) & (a.lane > b.lane))
-        chosen = jax.tree.map(functools.partial(lax.select, keep_a), a, b)
-        return chosen._replace(number=a.number + b.number)
+    def combine(*pair: tuple[jax.Array, Visits]) -> tuple[jax.Array, Visits]:
+        (a_came, a), (b_came, b) = pair
+        a_wins = a.best.beats(b.best) | (~b.best.beats(a.best) & (a.lane > b.lane))
+        kept = jax.tree.map(functools.partial(lax.select, ~b_came | (a_came & a_wins)), a, b)
+        number = lax.select(a_came & b_came, a.number + b.number, kept.number)
+        return a_came | b_came, kept._replace(number=number)
 
     lanes, worst = jnp.arange(len(visited), dtype=jnp.uint32), jnp.array(jnp.inf, ranks.f.dtype)
     nobody = Visits(Rank(worst, worst), jnp.uint32(0), jnp.int32(0))
     came = hive.by_run(visited)[:, None] == hive.by_run(lanes)[..., None]
     table = jax.tree.map(
-        lambda own, none: jnp.where(came, hive.by_run(own)[:, None], none),
+        lambda own: jnp.broadcast_to(hive.by_run(own)[:, None], came.shape),
         Visits(ranks, lanes, flown.astype(jnp.int32)),
-        nobody,
     )
-    return jax.tree.map(jnp.ravel, lax.reduce(table, nobody, combine, (2,)))
+    reduced = lax.reduce((came, table), (jnp.array(False), nobody), combine, (2,))
+    anyone, found = jax.tree.map(jnp.ravel, reduced)
+    return jax.tree.map(functools.partial(jnp.where, anyone), found, nobody)
 
 
 def _scattered(ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:

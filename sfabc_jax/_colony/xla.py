@@ -1,6 +1,7 @@
 """What it takes to make XLA fast on small arrays. Nothing here changes a result."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, cast
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -46,6 +48,28 @@ def fenced(function: F, static: int | tuple[int, ...] = ()) -> F:
         )
 
     return cast(F, wrapper)
+
+
+def packed_scan(body: Callable[[T], T], carry: T, length: int) -> T:
+    """Applies `body` this many times, carrying all the floats in one vector.
+
+    A GPU then writes them in one launch and copies them in another, in place of several of each.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    packed = [leaf.dtype.kind == "f" for leaf in leaves]
+    _, unravel = ravel_pytree(list(itertools.compress(leaves, packed)))
+
+    def pack(carry: T) -> tuple[jax.Array, list[jax.Array | None]]:
+        leaves = jax.tree.leaves(carry)
+        others = [None if taken else leaf for leaf, taken in zip(leaves, packed, strict=True)]
+        return ravel_pytree(list(itertools.compress(leaves, packed)))[0], others
+
+    def unpack(vector: jax.Array, others: list[jax.Array | None]) -> T:
+        floats = iter(unravel(vector))
+        return jax.tree.unflatten(structure, [next(floats) if a is None else a for a in others])
+
+    ended, _ = lax.scan(lambda now, _: (pack(body(unpack(*now))), None), pack(carry), length=length)
+    return unpack(*ended)
 
 
 def take(array: jax.Array, lanes: jax.Array) -> jax.Array:

@@ -55,7 +55,8 @@ def _worst_unless(
     flown: jax.Array, f: jax.Array, excess: jax.Array, h: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     usable = flown & lax.is_finite(f) & (excess + add_up(h, abs) < jnp.inf)
-    return jnp.where(usable, f, jnp.inf), jnp.where(usable, excess, jnp.inf)
+    excess = jnp.where(usable, excess, jnp.inf)
+    return jnp.where(excess < jnp.inf, f, jnp.inf), excess  # a GPU fuses f with a single reader
 
 
 def finite_excess(g: list[jax.Array]) -> jax.Array:

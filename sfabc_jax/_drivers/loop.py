@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._colony.xla import Form, by_form
+from sfabc_jax._colony.xla import Form, by_form, packed_scan
 from sfabc_jax._drivers.cycle import Search
 from sfabc_jax._drivers.evaluation import Evaluator, evaluate
 from sfabc_jax._drivers.job import Job
@@ -126,7 +126,9 @@ def _run_until(
         return _cycle(search, functions, carry, last_cycle)
 
     def cycles(carry: _Carry) -> _Carry:
-        return lax.scan(lambda carry, _: (cycle(carry), None), carry, length=block)[0]
+        if search.method._builds_models:  # most cycles leave its matrices where they are
+            return lax.scan(lambda carry, _: (cycle(carry), None), carry, length=block)[0]
+        return packed_scan(cycle, carry, block)
 
     def going(carry: _Carry) -> jax.Array:
         return carry[1].any()
