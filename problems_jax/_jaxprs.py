@@ -1,6 +1,7 @@
 """What can be read off a jaxpr without running it."""
 
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -92,6 +93,26 @@ def calls_python(jaxpr: Jaxpr) -> bool:
         "callback" in eqn.primitive.name or any(calls_python(inner) for inner, _ in _inner(eqn))
         for eqn in jaxpr.eqns
     )
+
+
+def work(jaxpr: Jaxpr) -> float:
+    """About how many additions it costs a CPU to run, as one of many lanes."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        name, inner = eqn.primitive.name, [work(body) for body, _ in _inner(eqn)]
+        if name in ("while", "scan", "custom_call", "ffi_call") or "callback" in name:
+            return math.inf
+        size = max((getattr(atom.aval, "size", 0) for atom in eqn.invars), default=0)
+        total += sum(inner) if inner else size * _WEIGHTS.get(name, 1)
+    return total
+
+
+# Some move no numbers, and XLA calls the C library for others, one lane at a time.
+_WEIGHTS = dict.fromkeys(
+    ("slice", "dynamic_slice", "unstack", "split", "gather"), 0
+) | dict.fromkeys(
+    ("sin", "cos", "tan", "log", "log1p", "pow", "cbrt", "asin", "acos", "atan", "atan2"), 100
+)
 
 
 def stray_indices(jaxpr: Jaxpr, inputs: Mapping[Var, Known]) -> Iterator[tuple[int, int]]:

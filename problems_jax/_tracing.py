@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.sharding import AbstractMesh
 from jax.tree_util import PyTreeDef
 
 from problems_jax import _jaxprs
@@ -77,8 +78,11 @@ def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Trac
     Raises:
         IndexError: under the function's `name`, if it reads past the end of an array.
     """
-    # The lambda is new, so JAX cannot answer from its cache.
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+    # A jaxpr remembers its mesh, and this one will run on single shards.
+    mesh = jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else AbstractMesh((), ())):
+        # The lambda is new, so JAX cannot answer from its cache.
+        closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
     jaxpr = closed.jaxpr
     for index, size in _jaxprs.stray_indices(jaxpr, _jaxprs.constants(jaxpr, closed.consts)):
         raise IndexError(

@@ -1,10 +1,12 @@
 """JAX's settings, whichever release is installed and however the caller has set them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 import jax
 import jax.experimental
+import numpy as np
+from jax.sharding import Mesh
 
 # jax 0.7.2, which Colab has, keeps it among the experiments.
 enable_x64: Callable[[bool], AbstractContextManager[None]] = vars(
@@ -25,3 +27,16 @@ def own_modes() -> Iterator[None]:
         jax.debug_nans(False),
     ):
         yield
+
+
+@contextmanager
+def outside_mesh() -> Iterator[Mesh | None]:
+    """Leaves the caller's `jax.set_mesh` and gives its mesh, unless a transformation is tracing."""
+    with ExitStack() as stack:
+        mesh = None
+        if not jax.sharding.get_abstract_mesh().empty:
+            with suppress(AttributeError, ValueError):  # both say that something is being traced
+                concrete = jax.numpy.zeros(()).sharding.mesh  # type: ignore[attr-defined]
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+                mesh = concrete
+        yield mesh

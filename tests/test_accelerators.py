@@ -52,6 +52,27 @@ def test_the_whole_protocol_lowers_as_one_program(platform):
     check_portable(text)
     (main,) = re.findall(r"func.func public @main.*", text)
     assert main.count("tensor<30xf32>") == 24
+    # One loop asks whether to go on, and one within it does all 5,800 cycles on all 14,400 lanes.
+    blocks, cycles = (line for line in text.splitlines() if "stablehlo.while(" in line)
+    assert "tensor<14400xi32>" in blocks and "tensor<14400xi32>" in cycles
+    assert scan_lengths(text) == [5800]
+    assert "stablehlo.scatter" not in text
+
+
+def scan_lengths(text):
+    """Of the loops whose whole test compares a counter with a constant."""
+    tests = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
+    counted = (re.search(r"dense<(\d+)>.*\n.*compare +LT.*\n.*return", test) for test in tests)
+    return [int(found[1]) for found in counted if found]
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_a_run_that_may_stop_early_asks_once_a_block(method):
+    def solve(key):
+        return sf.solve(pj.get("g07"), key, method, runs=30, target=25.0).f
+
+    assert 64 in scan_lengths(lowered(solve, "cuda"))
+    assert 64 not in scan_lengths(lowered(solve, "cpu"))
 
 
 def test_the_checks_can_fail():

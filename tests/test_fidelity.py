@@ -54,7 +54,9 @@ def test_the_comparison_would_notice_a_different_method(sequential_runs):
     assert min(p_value(ours[name], sequential_runs[name]) for name in NAMES) < 1e-6
 
 
-def test_the_whole_protocol_matches_the_papers_tables():
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
+def test_the_whole_protocol_matches_the_papers_tables(monkeypatch, form):
+    monkeypatch.setenv("SFABC_JAX_FORM", form)
     problems = pj.suite("cec2006")
     results = sf.solve_all(problems, jax.random.key(1), runs=30)
     columns = ("f", "violation", "feasible", "evaluations")

@@ -1,5 +1,7 @@
 """`solve` inside other JAX programs."""
 
+import contextlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -129,3 +131,39 @@ def test_problems_and_methods_are_immutable_pytrees():
     for thing, name in ((problem, "args"), (method, "cp")):
         with pytest.raises(AttributeError):
             setattr(thing, name, 0)
+
+
+def test_grad_without_jit_of_a_closure_with_several_runs():
+    def loss(centre):
+        problem = sf.Problem(lambda x: distance(x, centre), [-2], [2])
+        return centre * sf.solve(problem, KEY, SHORT, runs=2).x.mean()
+
+    assert jax.grad(loss)(1.5) == pytest.approx(1.5, abs=1e-6)
+
+
+def test_vmap_over_rbg_keys_gives_what_each_gives_alone():
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
+    start = jax.jit(lambda key: sf.init(nearest(0.0), key).sources)
+    np.testing.assert_allclose(jax.vmap(start)(keys), [start(key) for key in keys], rtol=1e-12)
+
+
+@contextlib.contextmanager
+def strict_modes():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        with jax.checking_leaks(), jax.debug_infs(True), jax.debug_nans(True):
+            yield
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_strict_modes_judge_the_users_code_alone(method):
+    def solve(centre):
+        problem = sf.Problem(distance, [-2, -2], [2, 2], eq=lambda x, _: x[0] - x[1], args=centre)
+        return sf.solve(problem, KEY, method, runs=2, max_evaluations=5000, history=2)
+
+    with strict_modes():
+        result = solve(np.array([0.0, 1.0]))
+        assert result.state.phi.shape == result.state.f.shape
+        jax.eval_shape(jax.vmap(jax.jit(solve)), np.zeros((3, 2)))
+        with pytest.raises(ValueError, match="rank_promotion"):
+            sf.solve(sf.Problem(lambda x: (x + jnp.ones((2, 2))).sum(), [0, 0], [1, 1]), KEY)
+    np.testing.assert_allclose(result.x, 0.5, atol=0.05)

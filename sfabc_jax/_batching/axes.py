@@ -6,7 +6,6 @@ Every leaf of its output leads with the axis of runs.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Batched = Callable[[Any], Any]
+from problems_jax._variables import PyTree
+
+Batched = Callable[[PyTree], PyTree]
 
 
-def count_runs(inputs: Any) -> int:
+def count_runs(inputs: PyTree) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(inputs))
 
 
@@ -27,29 +28,49 @@ def merging_vmaps(function: Batched) -> Batched:
     A plain `vmap` would lose the flat layout, and would run both sides of every branch.
     """
 
-    def call(inputs: Any) -> Any:
+    def call(inputs: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(inputs)
-        mapped = custom_vmap(lambda leaves: function(jax.tree.unflatten(structure, leaves)))
+
+        @custom_vmap
+        def mapped(leaves: list[jax.Array]) -> PyTree:
+            return _on_each_shard(lambda own: function(jax.tree.unflatten(structure, own)), leaves)
 
         @mapped.def_vmap
-        def merge(size: int, batched: Any, leaves: list[jax.Array]) -> tuple[Any, Any]:
+        def rule(_: int, batched: list[list[bool]], leaves: list[jax.Array]) -> PyTree:
             outer = [a if has else a[None] for a, has in zip(leaves, batched[0], strict=True)]
-            runs = max(a.shape[1] for a in outer)
+            outputs = _on_each_shard(merged, outer)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        def merged(outer: list[jax.Array]) -> PyTree:
+            size, runs = count_runs(outer), max(a.shape[1] for a in outer)
 
             def fold(a: jax.Array) -> jax.Array:
                 lead = (1, 1) if a.shape[:2] == (1, 1) else (size, runs)
                 return lax.collapse(jnp.broadcast_to(a, lead + a.shape[2:]), 0, 2)
 
             outputs = call(jax.tree.unflatten(structure, [fold(a) for a in outer]))
-            outputs = jax.tree.map(lambda a: a.reshape(size, runs, *a.shape[1:]), outputs)
-            return outputs, jax.tree.map(lambda _: True, outputs)
+            return jax.tree.map(lambda a: a.reshape(size, runs, *a.shape[1:]), outputs)
 
         return mapped(leaves)
 
     return call
 
 
-def in_chunks(function: Batched, inputs: Any, most: int) -> Any:
+def _on_each_shard(function: Batched, leaves: list[jax.Array]) -> PyTree:
+    """With explicit sharding, each device works on its own part of the leading axis."""
+    shardings = [jax.typeof(leaf).sharding for leaf in leaves]
+    meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(leaves)
+    split = PartitionSpec(next((s.spec[0] for s in shardings if s.spec and s.spec[0]), None))
+    specs = [split if len(leaf) > 1 else PartitionSpec() for leaf in leaves]
+    with jax.sharding.use_abstract_mesh(mesh):
+        leaves = jax.sharding.reshard(leaves, specs)
+        return jax.shard_map(function, in_specs=(specs,), out_specs=split, check_vma=False)(leaves)
+
+
+def in_chunks(function: Batched, inputs: PyTree, most: int) -> PyTree:
     """Runs equal chunks of at most `most` runs, one after another, through one compiled body."""
     runs = count_runs(inputs)
     if runs <= most:
@@ -61,10 +82,10 @@ def in_chunks(function: Batched, inputs: Any, most: int) -> Any:
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:runs], outputs)
 
 
-def over_devices(function: Batched, inputs: Any, devices: Sequence[Any]) -> Any:
+def over_devices(function: Batched, inputs: PyTree, devices: Sequence[jax.Device]) -> PyTree:
     """Gives each device an equal share of the runs. They do not communicate until the end."""
     runs = count_runs(inputs)
-    if not devices:
+    if not devices or not jax.sharding.get_abstract_mesh().empty:  # the caller's mesh decides
         return function(inputs)
     mesh, by_run = Mesh(devices, "runs"), PartitionSpec("runs" if runs > 1 else None)
     own, rebuild = _own_leaves(inputs, len(devices))
@@ -81,12 +102,12 @@ def over_devices(function: Batched, inputs: Any, devices: Sequence[Any]) -> Any:
     return outputs
 
 
-def _own_leaves(inputs: Any, parts: int) -> tuple[list[jax.Array], Callable[..., Any]]:
+def _own_leaves(inputs: PyTree, parts: int) -> tuple[list[jax.Array], Callable[..., PyTree]]:
     """The leaves that differ by run, padded to split evenly, and a way to put a part back."""
     leaves, structure = jax.tree.flatten(inputs)
     padding = -count_runs(inputs) % parts
 
-    def rebuild(own: list[jax.Array]) -> Any:
+    def rebuild(own: list[jax.Array]) -> PyTree:
         part = iter(own)
         return jax.tree.unflatten(structure, [a if len(a) == 1 else next(part) for a in leaves])
 

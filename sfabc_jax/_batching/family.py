@@ -51,14 +51,14 @@ class Padded:
     def side_by_side(self) -> tuple[int, ...]:
         return tuple(m.counts[1] for m in self.members) if self.chosen is None else ()
 
-    def values(self, x: jax.Array, with_g: bool) -> Values:
-        def of(member: Functions, x: jax.Array) -> Values:
-            f, excess, g, h = member.values(x[: member.space.variables.size], with_g)
+    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values:
+        def of(member: Functions, x: jax.Array, few: jax.Array | None = None) -> Values:
+            f, excess, g, h = member.values(x[: member.space.variables.size], with_g, few)
             g = _padded(g, self.shape.inequalities if with_g else 0)
             return Values(f, excess, g, _padded(h, self.shape.equalities))
 
         if self.chosen is not None:
-            return lax.switch(self.chosen[0], [lambda m=m: of(m, x) for m in self.members])
+            return lax.switch(self.chosen[0], [lambda m=m: of(m, x, few) for m in self.members])
         shares = map(of, self.members, jnp.split(x, len(self.members), 1))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *shares)
 

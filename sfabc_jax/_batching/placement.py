@@ -3,13 +3,16 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
 from problems_jax._variables import PyTree, is_traced
 from sfabc_jax._colony.xla import Form
+from sfabc_jax._compat import outside_mesh
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Devices = tuple[jax.Device, ...]
 
 _FORM = "SFABC_JAX_FORM"
@@ -93,3 +96,15 @@ def outermost_jit(
             "xla_disable_hlo_passes": ",".join(passes),
         }
     return jax.jit(function, static_argnums=0, compiler_options=options)
+
+
+def meshless(entry_point: Callable[P, T]) -> Callable[P, T]:
+    """Under `jax.set_mesh`, it runs as it would without, and the mesh's devices get the result."""
+
+    @functools.wraps(entry_point)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with outside_mesh() as mesh:
+            output = entry_point(*args, **kwargs)
+        return output if mesh is None else jax.device_put(output, jax.NamedSharding(mesh, jax.P()))
+
+    return wrapper

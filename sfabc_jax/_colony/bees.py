@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from sfabc_jax._colony import moves, random
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.ordering import Rank, better, rank
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.selection import visits
@@ -47,19 +47,24 @@ def fly_around(
     origin = x if visited is None else gather(x, visited)
     partner = gather(x, partners(hive, visited, words))
     rate = None if mr is None else hive.spread(mr)
-    return Flight(_move(hive, origin, partner, words, phis, rate), memo=visited)
+    return Flight(_move(hive.box, origin, partner, words, phis, rate), memo=visited)
 
 
 @fenced
 def _move(
-    hive: Hive, x: jax.Array, partner: jax.Array, words: jax.Array, phis: Any, mr: Any
+    box: Box,
+    x: jax.Array,
+    partner: jax.Array,
+    words: jax.Array,
+    phis: jax.Array | None,
+    mr: jax.Array | None,
 ) -> jax.Array:
     phi = random.signed_unit(words[1] if phis is None else phis)
     if mr is None:
         v = moves.neighbour(x, partner, phi)
     else:
         v = moves.recombined(x, partner, phi, random.coins(words[2:], mr)[: len(x)])
-    return moves.into_box(v, hive.lower, hive.upper)
+    return moves.into_box(v, *box)
 
 
 def keep_if_better(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
@@ -83,6 +88,11 @@ _points_at = fenced(Points.at)
 def spent(method: Any, hive: Hive, colony: Colony) -> jax.Array:
     """The sources whose limit has been reached."""
     return colony.trials >= hive.spread(method.limit)
+
+
+def any_spent(method: Any, hive: Hive, colony: Colony) -> jax.Array:
+    """The runs that have such a source."""
+    return hive.by_run(colony.trials).max(1) >= method.limit
 
 
 def random_points(hive: Hive, cycle: jax.Array) -> jax.Array:

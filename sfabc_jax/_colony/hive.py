@@ -13,6 +13,8 @@ import numpy as np
 
 from sfabc_jax._colony.xla import Form, fenced
 
+Box = tuple[jax.Array, jax.Array]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Hive:
     @property
     def runs(self) -> int:
         return len(self.slot) // self.sn
+
+    @property
+    def box(self) -> Box:
+        return self.lower, self.upper
 
     @property
     def first(self) -> jax.Array:

@@ -3,7 +3,6 @@
 `Search.cycle` strings the pieces together under `jit`. A black box calls them one at a time.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from sfabc_jax._colony.ordering import best_of, better, rank
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.xla import by_form
-from sfabc_jax._drivers.evaluation import Evaluator, evaluate
+from sfabc_jax._drivers.evaluation import Evaluator, as_points
 from sfabc_jax._drivers.stopping import Stop
 from sfabc_jax._methods.base import Method
 
@@ -112,18 +111,21 @@ class Search(NamedTuple):
     def _fly_if_due(
         self, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
     ) -> Colony:
-        def fly() -> Colony:
-            return _fly(self, phase, colony, running, functions)
+        def fly(few: bool = False) -> Colony:
+            flight, paid = self.propose(phase, colony, running)
+            wanted = self.hive.by_run(flight.flown) if few else None
+            values = functions.values(flight.x, self.method._builds_models, wanted)
+            return self.accept(phase, paid, flight, as_points(flight, values))
 
-        def branch() -> Colony:
-            return lax.cond(self.is_due(phase, colony, running), fly, lambda: colony)
+        def branch(few: bool) -> Colony:
+            return lax.cond(self.is_due(phase, colony, running), lambda: fly(few), lambda: colony)
 
         if phase.due is None:
             return fly()
         if self.method._builds_models:
-            return branch()
+            return branch(few=False)
         # On an accelerator, the branch and its copies take as many launches as the scouts do.
-        return by_form(self.hive.form, cpu=branch, accelerator=fly)
+        return by_form(self.hive.form, cpu=lambda: branch(few=True), accelerator=fly)
 
     def _allowance(self, colony: Colony, running: jax.Array) -> jax.Array:
         arrived = self.stop.on_target(self.hive, colony, self.method.tolerance)
@@ -140,12 +142,3 @@ class Search(NamedTuple):
             top = best_of(found, self.hive.runs, tolerance)
             found = jax.tree.map(lambda leaf: jnp.repeat(leaf, self.hive.sn, -1), top)
         return best.replaced(better(rank(found, tolerance), rank(best, tolerance)), found)
-
-
-@functools.partial(jax.jit, static_argnums=1, inline=True)  # traced once for both forms
-def _fly(
-    search: Search, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
-) -> Colony:
-    flight, colony = search.propose(phase, colony, running)
-    found = evaluate(functions, flight, search.method._builds_models)
-    return search.accept(phase, colony, flight, found)

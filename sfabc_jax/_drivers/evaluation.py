@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from problems_jax._calls import join
+from problems_jax._jaxprs import work
 from problems_jax._traced_problem import TracedProblem
 from sfabc_jax._colony.ordering import inequality_excess
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Points
-from sfabc_jax._colony.xla import add_up, fenced, rows_of
+from sfabc_jax._colony.xla import IN_BOUNDS, add_up, fenced, rows_of, take
 from sfabc_jax._results.space import Space
+
+_COSTLY = 300  # additions: a cheaper function is sooner evaluated everywhere than picked out
 
 
 class Values(NamedTuple):
@@ -37,11 +40,7 @@ class Evaluator(Protocol):
     def side_by_side(self) -> tuple[int, ...]:
         """Each problem's own number of equalities, if several share the lanes."""
 
-    def values(self, x: jax.Array, with_g: bool) -> Values: ...
-
-
-def evaluate(functions: Evaluator, flight: Flight, with_g: bool) -> Points:
-    return as_points(flight, functions.values(flight.x, with_g))
+    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values: ...
 
 
 def as_points(flight: Flight, values: Values) -> Points:
@@ -80,9 +79,32 @@ class Functions:
         """Of the inequalities and the equalities."""
         return self.problem.ineq.size, self.problem.eq.size
 
-    def values(self, x: jax.Array, with_g: bool) -> Values:
-        """At x, (variables, lanes), for functions whose leaves lead with runs, or 1."""
-        return _at_lanes(self, x, with_g)
+    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values:
+        """At x, (variables, lanes), for functions whose leaves lead with runs, or 1.
+
+        `few`, (runs, points of a run), says that only these values will be read.
+        """
+        if few is None or sum(work(f.code.jaxpr) for f in self.problem.functions) < _COSTLY:
+            return _at_lanes(self, x, with_g)
+        return _one_a_run(self, x, with_g, few)
+
+
+def _one_a_run(functions: Functions, x: jax.Array, with_g: bool, wanted: jax.Array) -> Values:
+    """Evaluates each run's next wanted point, until there are none."""
+    runs, points = wanted.shape
+
+    def next_points(carry: tuple[jax.Array, Values]) -> tuple[jax.Array, Values]:
+        wanted, values = carry
+        slots = lax.broadcasted_iota(jnp.uint32, wanted.shape, 1)
+        chosen = jnp.where(wanted, slots, 0).max(1)
+        lanes = jnp.arange(runs, dtype=jnp.uint32) * points + chosen
+        found = _at_lanes(functions, take(x, lanes), with_g)
+        values = jax.tree.map(lambda a, new: a.at[..., lanes].set(new, **IN_BOUNDS), values, found)
+        return wanted & (slots != chosen[:, None]), values
+
+    rows = (), (), (functions.counts[0] * with_g,), (functions.counts[1],)
+    blank = Values(*(jnp.zeros((*shape, wanted.size)) for shape in rows))
+    return lax.while_loop(lambda carry: carry[0].any(), next_points, (wanted, blank))[1]
 
 
 _Pieces = tuple[jax.Array, jax.Array, list[jax.Array], list[jax.Array]]

@@ -13,7 +13,7 @@ from jax import lax
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._colony.xla import Form, by_form, packed_scan
 from sfabc_jax._drivers.cycle import Search
-from sfabc_jax._drivers.evaluation import Evaluator, evaluate
+from sfabc_jax._drivers.evaluation import Evaluator, as_points
 from sfabc_jax._drivers.job import Job
 from sfabc_jax._drivers.readout import as_result, as_state, best_point, record
 from sfabc_jax._drivers.stopping import Stop
@@ -66,20 +66,29 @@ def solve_batch(task: Task, form: Form, records: int) -> Result:
     search = search.planned(colony)._replace(stop=cutoff or job.stop)
     first = job.start.cycle if isinstance(job.start, State) else jnp.zeros_like(colony.cycle)
     last = search.stop.last_cycle(colony._replace(cycle=first))
-    pause = last if leg is None else jnp.minimum(colony.cycle + leg.cycles, last)
+    pause = last if leg is None else colony.cycle + leg.cycles
     block = _block(task, search, records)
 
-    def to_mark(colony: Colony, mark: jax.Array) -> tuple[Colony, History]:
-        colony = _run_until(search, job.functions, colony, jnp.minimum(mark, pause), block)
+    def run_to(colony: Colony, mark: _Mark) -> Colony:
+        mark = mark._replace(cycle=jnp.minimum(mark.cycle, pause))
+        return _run_until(search, job.functions, colony, mark, block)
+
+    def record_at(colony: Colony, mark: _Mark) -> tuple[Colony, History]:
+        colony = run_to(colony, mark)
         return colony, record(search, job.space, colony)
 
     if not records:
-        return _result(job, search, _run_until(search, job.functions, colony, pause, block), None)
-    marks, reached = _evenly_spaced(first, last, records), colony.cycle
-    colony, history = lax.scan(to_mark, colony, marks)
+        return _result(job, search, run_to(colony, _Mark(last)), None)
+    marks = _Mark(_evenly_spaced(first, last, records))
+    if job.method._builds_models and (budget := search.stop.max_evaluations) is not None:
+        # Its cycles differ in length, so their planned number is only a bound.
+        spent = job.start.evaluations if isinstance(job.start, State) else 0 * first
+        marks = marks._replace(evaluations=_evenly_spaced(spent, budget, records))
+    passed = ~marks.is_ahead(colony)
+    colony, history = lax.scan(record_at, colony, marks)
     history = jax.tree.map(jnp.transpose, history)
     if leg is not None:
-        earlier = (leg.begun & (marks <= reached)).T
+        earlier = (leg.begun & passed).T
         history = jax.tree.map(functools.partial(jnp.where, earlier), leg.history, history)
     return _result(job, search, colony, history)
 
@@ -109,21 +118,37 @@ def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
         return resumed(job, *job.functions.counts)
     flight = search.first_flight(job.x0)
-    found = evaluate(job.functions, flight, job.method._builds_models)
+    found = as_points(flight, job.functions.values(flight.x, job.method._builds_models))
     plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))
     return search.found_colony(flight, found, *plan)
+
+
+class _Mark(NamedTuple):
+    """Where each run pauses: at this cycle, or once it has this many evaluations."""
+
+    cycle: jax.Array
+    evaluations: jax.Array | None = None
+
+    def is_ahead(self, colony: Colony) -> jax.Array:
+        ahead = colony.cycle < self.cycle
+        return (
+            ahead if self.evaluations is None else ahead & (colony.evaluations < self.evaluations)
+        )
+
+    def running(self, search: Search, colony: Colony) -> jax.Array:
+        return search.running(colony, self.cycle) & self.is_ahead(colony)
 
 
 _Carry = tuple[Colony, jax.Array]  # and which runs go on
 
 
 def _run_until(
-    search: Search, functions: Evaluator, colony: Colony, last_cycle: jax.Array, block: int
+    search: Search, functions: Evaluator, colony: Colony, mark: _Mark, block: int
 ) -> Colony:
     """A run that has stopped is granted no points, so the cycles after that leave it as it is."""
 
     def cycle(carry: _Carry) -> _Carry:
-        return _cycle(search, functions, carry, last_cycle)
+        return _cycle(search, functions, carry, mark)
 
     def cycles(carry: _Carry) -> _Carry:
         if search.method._builds_models:  # most cycles leave its matrices where they are
@@ -133,7 +158,7 @@ def _run_until(
     def going(carry: _Carry) -> jax.Array:
         return carry[1].any()
 
-    start = colony, search.running(colony, last_cycle)
+    start = colony, mark.running(search, colony)
     return by_form(
         search.hive.form,
         cpu=lambda: lax.while_loop(going, cycle, start),
@@ -142,9 +167,9 @@ def _run_until(
 
 
 @functools.partial(jax.jit, inline=True)  # traced once for both forms
-def _cycle(search: Search, functions: Evaluator, carry: _Carry, last_cycle: jax.Array) -> _Carry:
+def _cycle(search: Search, functions: Evaluator, carry: _Carry, mark: _Mark) -> _Carry:
     colony = search.cycle(*carry, functions)
-    return colony, search.running(colony, last_cycle)
+    return colony, mark.running(search, colony)
 
 
 def _block(task: Task, search: Search, records: int) -> int:

@@ -22,6 +22,7 @@ _RECORDS = Range(0, 40_000)
 _DEFAULT_RECORDS = 100
 
 
+@placement.meshless
 def solve(
     problem: Problem,
     key: jax.Array | State,
@@ -91,6 +92,7 @@ def solve(
     return result
 
 
+@placement.meshless
 def solve_all(
     problems: Sequence[Problem],
     key: jax.Array,
@@ -124,6 +126,7 @@ def solve_all(
     return _solve(jobs, runs, history, devices, None, progress)
 
 
+@placement.meshless
 def init(
     problem: Problem,
     key: jax.Array,
@@ -139,6 +142,7 @@ def init(
     return Program(init_batch, _optional_count("runs", runs), form=placement.form_for(()))([job])[0]
 
 
+@placement.meshless
 def step(problem: Problem, state: State, method: Method | str | None = None) -> State:
     """One cycle, as a pure function: the body for a `lax.scan`. It never stops a run."""
     check_not_forked()

@@ -33,5 +33,5 @@ class ABC(Method):
     _phases = (
         Phase(_employed, bees.keep_if_better),
         Phase(_onlookers, bees.keep_best_visitor),
-        Phase(bees.random_scouts, bees.abandon, due=bees.spent),
+        Phase(bees.random_scouts, bees.abandon, due=bees.any_spent),
     )

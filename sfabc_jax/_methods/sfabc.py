@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sfabc_jax._colony import bees, moves, random, selection
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.ordering import best_of, better, violation
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
@@ -82,7 +82,7 @@ class SFABC(Method):
         x, leader = colony.sources.x, _leader(hive, colony)
         words = random.draw(hive, colony.cycle, bees.SCOUTS, 2)
         partner = bees.gather(x, bees.partners(hive, None, words))
-        v = _smart_flight(hive, x, partner, hive.spread(leader.x), words)
+        v = _smart_flight(hive.box, x, partner, hive.spread(leader.x), words)
         return Flight(v, bees.spent(self, hive, colony), memo=leader)
 
     def _abandon(self, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
@@ -95,7 +95,7 @@ class SFABC(Method):
     _phases = (
         Phase(_employed, bees.keep_if_better),
         Phase(_onlookers, bees.keep_best_visitor),
-        Phase(_scouts, _abandon, due=bees.spent),
+        Phase(_scouts, _abandon, due=bees.any_spent),
     )
 
     def _epsilon(self, colony: Colony) -> jax.Array:
@@ -140,7 +140,7 @@ def _leader(hive: Hive, colony: Colony) -> Points:
 
 @fenced
 def _smart_flight(
-    hive: Hive, x: jax.Array, partner: jax.Array, leader: jax.Array, words: jax.Array
+    box: Box, x: jax.Array, partner: jax.Array, leader: jax.Array, words: jax.Array
 ) -> jax.Array:
     v = moves.smart_flight(x, partner, leader, random.signed_unit(words[1]))
-    return moves.into_box(v, hive.lower, hive.upper)
+    return moves.into_box(v, *box)

@@ -1,0 +1,75 @@
+"""For three CPU devices: `test_devices.py` runs these."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh
+
+import sfabc_jax as sf
+
+KEY, METHOD, DEVICES = jax.random.key(0), sf.SFABC(mcn=40), jax.devices()
+PROBLEM = sf.Problem(lambda x, centre: ((x - centre) ** 2).sum(), [-1, -1], [1, 1], args=np.ones(2))
+EXPLICIT = Mesh(DEVICES, "x", axis_types=(AxisType.Explicit,))
+solve = functools.partial(sf.solve, method=METHOD)
+
+
+def close(a, b):
+    chex.assert_trees_all_close(*jax.device_get((a, b)), rtol=1e-9, atol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return solve(PROBLEM, KEY, runs=7, devices=DEVICES[2:])
+
+
+def test_seven_runs_on_three_devices_are_the_same_runs(alone):
+    shared = solve(PROBLEM, KEY, runs=7)
+    assert alone.f.devices() == {DEVICES[2]} and len(shared.f.devices()) == 3
+    close(shared, alone)
+    close(solve(PROBLEM, solve(PROBLEM, KEY, runs=7, cycles=20).state), alone)
+
+
+def test_a_callers_program_is_sharded_if_it_names_devices(alone):
+    mapped = jax.jit(jax.vmap(lambda key: solve(PROBLEM, key, devices=DEVICES).f))
+    close(mapped(jax.random.split(KEY, 7)), alone.f)
+    own = jax.vmap(lambda key: solve(PROBLEM, key).f)
+    specs = {"in_specs": jax.P("runs"), "out_specs": jax.P("runs"), "check_vma": False}
+    own = jax.shard_map(own, mesh=Mesh(DEVICES, "runs"), **specs)
+    close(jax.jit(own)(jax.random.split(KEY, 6)), alone.f[:6])
+
+
+def test_one_device_is_obeyed_however_it_is_named(alone):
+    nested = jax.jit(lambda key: solve(PROBLEM, key, runs=7, devices=DEVICES[2:]).f)(KEY)
+    with jax.default_device(DEVICES[2]):
+        by_default = solve(PROBLEM, KEY, runs=7).f
+    with_args = solve(PROBLEM.replace(args=jax.device_put(np.ones(2), DEVICES[2])), KEY, runs=7).f
+    for f in (nested, by_default, with_args):
+        assert f.devices() == {DEVICES[2]}
+        close(f, alone.f)
+
+
+def test_committed_inputs_move_to_the_devices_that_are_named(alone):
+    problem = PROBLEM.replace(args=jax.device_put(np.ones(2), DEVICES[1]))
+    close(solve(problem, jax.device_put(KEY, DEVICES[0]), runs=7, devices=DEVICES), alone)
+    close(solve(problem, alone.state, devices=DEVICES), alone)
+
+
+@pytest.mark.parametrize("mesh", [EXPLICIT, Mesh(DEVICES, "x", axis_types=(AxisType.Auto,))])
+def test_under_a_mesh(alone, mesh):
+    with jax.set_mesh(mesh):
+        eager = solve(PROBLEM.replace(args=jnp.ones(2)), KEY, runs=7).f + jnp.zeros(7)
+        nested = jax.jit(lambda a: solve(PROBLEM.replace(args=a), KEY, runs=7).f)(jnp.ones(2))
+    close([eager, nested], [alone.f] * 2)
+
+
+def test_an_explicitly_sharded_batch_stays_sharded():
+    centres = np.linspace(-0.5, 0.5, 12).reshape(6, 2)
+    with jax.set_mesh(EXPLICIT):
+        mapped = jax.jit(jax.vmap(lambda centre: solve(PROBLEM.replace(args=centre), KEY).x))
+        x = mapped(jax.device_put(centres, jax.P("x")))
+    assert x.sharding.shard_shape(x.shape) == (2, 2)
+    np.testing.assert_allclose(x, centres, atol=0.01)
