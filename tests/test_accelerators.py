@@ -61,9 +61,11 @@ def test_the_whole_protocol_lowers_as_one_program(platform):
 
 def scan_lengths(text):
     """Of the loops whose whole test compares a counter with a constant."""
-    tests = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
-    counted = (re.search(r"dense<(\d+)>.*\n.*compare +LT.*\n.*return", test) for test in tests)
-    return [int(found[1]) for found in counted if found]
+    tests = re.finditer(r"compare +LT, %iterArg\w*, (%c\w*),.*\n.*return.*\n *\} do", text)
+    return [
+        int(re.findall(rf"{test[1]} = stablehlo.constant dense<(\d+)>", text[: test.start()])[-1])
+        for test in tests
+    ]
 
 
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])

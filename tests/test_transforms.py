@@ -149,9 +149,14 @@ def test_vmap_over_rbg_keys_gives_what_each_gives_alone():
 
 @contextlib.contextmanager
 def strict_modes():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        with jax.checking_leaks(), jax.debug_infs(True), jax.debug_nans(True):
-            yield
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.checking_leaks(),
+        jax.debug_infs(True),
+        jax.debug_nans(True),
+    ):
+        yield
 
 
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
