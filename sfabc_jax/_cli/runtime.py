@@ -1,41 +1,55 @@
 """The settings of the whole process, which a library must leave alone and a command need not."""
 
 import argparse
+import atexit
 import contextlib
+import functools
 import os
 import signal
-import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax._src import compilation_cache
 
+from sfabc_jax._storage import cache
 from sfabc_jax._studies.workers import count_cores
 
 INTERRUPTED = 130
+
+_ENTRY = "-cache"  # how the names of JAX's files end
 
 
 def keep_compile_cache() -> None:
     """Where JAX has been told to, or else in the user's cache folder, or else not at all."""
     given = jax.config.values
-    if given["jax_compilation_cache_dir"] is None and given["jax_enable_compilation_cache"]:
-        with contextlib.suppress(OSError, RuntimeError):  # the latter: there is no home folder
-            folder = _user_cache() / "sfabc-jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+    unset = given["jax_compilation_cache_dir"] is None and given["jax_enable_compilation_cache"]
+    if unset and (folder := cache.folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        cache.trim(folder.glob("*" + _ENTRY))
+        atexit.register(lambda: cache.trim(folder.glob("*" + _ENTRY)))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache.*Errno")
+    _drop_damaged_entries()
 
 
-def _user_cache() -> Path:
-    for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
-        if os.path.isabs(folder := os.environ.get(name, "")):
-            return Path(folder)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+@functools.cache
+def _drop_damaged_entries() -> None:
+    """JAX writes an entry in place and never replaces it, so one that was cut short would stay."""
+    read = getattr(compilation_cache, "get_executable_and_time", None)
+
+    def read_or_drop(key: str, *args: object, **options: object) -> object:
+        try:
+            return read(key, *args, **options)  # type: ignore[misc]
+        except Exception:
+            Path(jax.config.values["jax_compilation_cache_dir"], key + _ENTRY).unlink(True)
+            return None, None
+
+    if read is not None:
+        vars(compilation_cache)["get_executable_and_time"] = read_or_drop
 
 
 def run_on_calling_threads() -> None:
@@ -91,7 +105,7 @@ def resumable() -> Iterator[None]:
     of JAX's garbage-collection callbacks.
     """
 
-    def leave(*_: Any) -> None:
+    def leave(*_: object) -> None:
         with contextlib.suppress(OSError):
             os.write(2, b"\nsfabc: interrupted. Run the same command to carry on.\n")
         os._exit(INTERRUPTED)

@@ -1,5 +1,6 @@
 """Writes files so that a crash leaves the old content or the new, never a part."""
 
+import contextlib
 import os
 import secrets
 import shutil
@@ -26,3 +27,14 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     finally:
         if partial.exists():
             partial.unlink()
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """The rename is in the folder's own data. Windows and some file systems cannot sync that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
