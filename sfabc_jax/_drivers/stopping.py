@@ -1,10 +1,11 @@
 """When each run of a batch stops. None of this steers a run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from problems_jax._variables import Floats
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import best_of, better, rank, violation
 from sfabc_jax._colony.state import Colony
@@ -15,10 +16,10 @@ UNLIMITED = 2**31 - 1
 class Stop(NamedTuple):
     """Each is None or holds a value for each run. The cycle pays only for those that are set."""
 
-    max_evaluations: Any = None
-    target: Any = None  # for the minimised f
-    stall: Any = None
-    cycles: Any = None  # the most to do in this call
+    max_evaluations: Floats = None
+    target: Floats = None  # for the minimised f
+    stall: Floats = None
+    cycles: Floats = None  # the most to do in this call
 
     def remaining(self, colony: Colony) -> jax.Array:
         budget = UNLIMITED if self.max_evaluations is None else self.max_evaluations
@@ -42,9 +43,19 @@ class Stop(NamedTuple):
     def note_progress(
         self, hive: Hive, before: Colony, after: Colony, tolerance: jax.Array
     ) -> Colony:
+        """While ε or δ falls, the colony works on a looser problem than the one that is judged.
+
+        So such a cycle never ends a run, and the count starts again when they have arrived.
+        """
         if self.stall is None:
             return after
         old, new = (rank(best_of(c.best, hive.runs, tolerance), tolerance) for c in (before, after))
-        return after._replace(
-            improved_at=jnp.where(better(new, old), after.cycle, after.improved_at)
+        epsilon_fell, delta_fell = after.epsilon < before.epsilon, after.delta < before.delta
+        arrived = (epsilon_fell & (after.epsilon == 0)) | (delta_fell & (after.delta <= tolerance))
+        about_to_fall = (after.cycle == 1) & (after.delta > tolerance)  # Eq. 10 starts at δ(1)
+        since = jnp.where(
+            epsilon_fell | delta_fell | about_to_fall,
+            jnp.maximum(after.improved_at, after.cycle - self.stall + 1),
+            after.improved_at,
         )
+        return after._replace(improved_at=jnp.where(better(new, old) | arrived, after.cycle, since))
