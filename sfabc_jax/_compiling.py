@@ -1,10 +1,11 @@
 """Options that make XLA compile sooner for a CPU, for programs that do not run for long."""
 
 import functools
+from typing import Any
 
 import jax
 
-Options = dict[str, bool | int | str]
+Options = dict[str, Any]
 
 
 def light_options(level: int) -> Options:

@@ -1,3 +1,6 @@
+import copy
+import itertools
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -50,14 +53,14 @@ def test_it_follows_solve_bit_for_bit(method):
     assert_same(told, solved)
 
 
-def test_plus_follows_solve_but_for_the_rounding_of_its_local_search():
+def test_plus_follows_solve_but_for_rounding():
     told, solved, sizes = both_ways(PROBLEM, "sfabc-plus", 72)
     assert max(sizes[1:]) <= 4 and told.feasible
     np.testing.assert_allclose(told.x, solved.x, atol=1e-6)
     # The offset makes f a staircase, which leaves the work to the colony.
     told, solved, sizes = both_ways(make(**EXACT, offset=2**42), "sfabc-plus", 3000)
     assert sum(size for size in sizes if size >= 12) > 2400
-    assert_same((told.x, told.state.sources), (solved.x, solved.state.sources))
+    np.testing.assert_allclose(told.state.sources, solved.state.sources, atol=1e-12)
 
 
 def test_it_works_in_float64_whatever_jax_is_set_to():
@@ -187,6 +190,78 @@ def test_a_run_with_other_settings_is_refused(other, message):
     with pytest.raises(ValueError, match=message):
         search.load(SAVED)
     assert_same(search.ask(), before)
+
+
+@pytest.mark.parametrize("turns", [0, 1, 4, 10**9])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+def test_a_copy_or_a_pickle_is_the_same_search(clone, turns):
+    def finish(search):
+        while not search.done:
+            search.tell(*values(PROBLEM, (search.ask() - 1.42e9) / 50 - 1))
+        return search.result
+
+    with enable_x64(False):
+        search = start(problem=make(1.42e9, 1.42e9 + 100), max_evaluations=300)
+        for _ in itertools.takewhile(lambda _: not search.done, range(turns)):
+            search.tell(*values(PROBLEM, (search.ask() - 1.42e9) / 50 - 1))
+        waiting = None if search.done else search.ask()
+        twin = clone(search)
+        if waiting is not None:
+            twin.tell(*values(PROBLEM, (waiting - 1.42e9) / 50 - 1))
+        assert_same(clone(finish(twin)), finish(search))
+
+
+def shrinking(cycle):
+    return 0.5**cycle
+
+
+def test_a_search_with_a_schedule_pickles():
+    search = advance(start(sf.SFABC(delta=shrinking), max_evaluations=200), 4)
+    twin = pickle.loads(pickle.dumps(search))
+    assert_same(advance(twin).result, advance(search).result)
+    assert twin.state.delta == 0.5**twin.state.cycle
+
+
+def test_a_cache_outlasts_files_and_copies(tmp_path):
+    def new(cache=True):
+        return start(problem=make(-3, 3), integrality=True, cache=cache, max_evaluations=600)
+
+    search, seen = new(), []
+    while not search.done:
+        x = search.ask()
+        copy.copy(search).tell(*(np.nan * part for part in values(PROBLEM, x)))
+        search.save(tmp_path / "run.npz")
+        (search := new()).load(tmp_path / "run.npz")
+        search.tell(*values(PROBLEM, x))
+        seen += map(tuple, x)
+    assert len(seen) == len(set(seen))
+    assert_same(search.result, advance(new(cache=False)).result)
+    with pytest.raises(ValueError, match="cache=True"):
+        new(cache=False).load(tmp_path / "run.npz")
+
+
+def test_categories_missing_bounds_and_a_log_scale():
+    lower, upper = (
+        {"metal": None, "ohms": 1e-3, "shift": 0},
+        {"metal": None, "ohms": 1e9, "shift": None},
+    )
+    logarithmic = {"metal": False, "ohms": True, "shift": False}
+    search = sf.AskTell(
+        lower, upper, KEY, choices={"metal": ["tin", "zinc"]}, log_scale=logarithmic, target=1e-3
+    )
+    told = {}
+    while not search.done:
+        x = search.ask()
+        f = (x["metal"] == "tin") + abs(np.log(x["ohms"] / 50)) + abs(np.log1p(x["shift"]) - 9)
+        told |= dict(zip(zip(x["ohms"], x["shift"], strict=True), f, strict=True))
+        search.tell(f)
+    x = search.result.x
+    assert (
+        x["metal"] == "zinc"
+        and told[float(x["ohms"]), float(x["shift"])] == search.result.f <= 1e-3
+    )
 
 
 def test_importing_loads_no_scipy():

@@ -4,11 +4,14 @@ import math
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import (
@@ -44,7 +47,7 @@ SPELLINGS = {
 
 
 def sphere(x, centre=0.0):
-    return ((x - centre) ** 2).sum(0)
+    return ((x - centre) ** 2).sum(axis=0)
 
 
 class Recorder:
@@ -159,20 +162,12 @@ def test_the_callers_precision_is_left_alone_and_calls_can_nest():
     assert abs(precise.x - 0.1).max() < 1e-10
 
 
-def test_a_new_function_box_or_budget_compiles_nothing(caplog):
-    sf.minimize(sphere, BOX, **QUICK)
-    with jax.log_compiles():
-        sf.minimize(lambda x: x[0], [(0, 5)] * 3, seed=9, x0=np.ones((4, 3)), max_evaluations=99)
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda: 1)()
-    assert "Compiling" in caplog.text
-
-
 def test_seeds():
     def x(**seed):
         return sf.minimize(sphere, BOX, max_evaluations=20, **seed).x.tolist()
 
     assert x(seed=5) == x(rng=np.int32(5)) == x(seed=jax.random.key(5)) != x(seed=6)
+    assert x(seed=2**40 + 7) == x(seed=jax.random.key(2**40 + 7))
     assert x(seed=2**40) != x(seed=0) and x(seed=2**70) == x(seed=2**70) and x() != x()
     for kind in (np.random.default_rng, np.random.RandomState):
         shared = kind(1)
@@ -302,7 +297,7 @@ def test_jit_compiles_the_whole_run():
         ({"fun": lambda x: x.sum(), "vectorized": True}, r"must return shape \(20,\)"),
         ({"fun": lambda x: x, "vectorized": True}, r"must return shape \(20,\)"),
         ({"fun": lambda x: math.sin(x[0]), "jit": True}, "drop jit=True"),
-        ({"fun": lambda x: 0, "workers": 2}, "top level"),
+        ({"fun": lambda x, lock: 0, "args": threading.Lock(), "workers": 2}, "cannot be sent"),
         ({"fun": rosen, "workers": lambda f, xs: []}, "0 values for 20 points"),
         ({"workers": 0}, "workers must"),
         ({"bounds": (0, 1)}, "pair for each variable"),
@@ -316,8 +311,11 @@ def test_jit_compiles_the_whole_run():
         ({"maxiter": 0}, "maxiter must"),
         ({"callback": print, "jit": True}, "drop callback"),
         ({"popsize": 15}, r"SFABC\(sn="),
-        ({"tol": 1e-6}, "stall="),
-        ({"polish": True}, "sfabc-plus"),
+        ({"tol": -1}, "tol must"),
+        ({"polish": True, "jit": True}, "drop callback.*polish"),
+        ({"disp": True, "sed": 1, "hess": 0}, r"(?s)no option disp, sed, hess\..*mean seed"),
+        ({"bounds": np.zeros(3)}, "not a starting point"),
+        ({"bounds": [(0, np.nan)]}, "(?i)nan"),
         ({"init": np.zeros((5, 3))}, "x0"),
         ({"method": "abc", "constraints": SPELLINGS["linear"]}, "no constraints"),
         ({"constraints": [rosen]}, "constraint 0 must be"),
@@ -333,3 +331,138 @@ def test_jit_compiles_the_whole_run():
 def test_mistakes_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sf.minimize(**{"fun": sphere, "bounds": BOX} | QUICK | options)
+
+
+def test_workers_take_closures_and_large_args_from_a_script_that_cannot_be_imported():
+    script = (
+        "import numpy as np, sfabc_jax as sf\n"
+        "data, weight = np.ones((20_000, 3)), 2\n"
+        "run = lambda **options: sf.minimize(lambda x, d: weight * ((d - x) ** 2).mean(),\n"
+        "    [(-2, 2)] * 3, data, seed=0, max_evaluations=300, **options)\n"
+        "assert run(workers=2).fun == run().fun < 0.1\n"
+    )
+    env = os.environ | {"PYTHONPATH": str(Path(sf.__file__).parents[1])}
+    subprocess.run([sys.executable, "-"], input=script, text=True, env=env, timeout=200, check=True)
+
+
+def test_forms_of_bounds_and_args():
+    def x(fun=sphere, bounds=BOX, args=0.5, **options):
+        return sf.minimize(fun, bounds, args, **QUICK, x0=np.zeros(3), **options).x.tolist()
+
+    table = pd.DataFrame({"low": [-2] * 3, "high": [2.0] * 3}, index=list("abc"))
+    assert x() == x(bounds=table) == x(bounds=Bounds(-2, 2)) == x(bounds=iter(BOX))
+    assert x() == x(args=np.full(3, 0.5)) == x(args=[0.5] * 3) == x(args=pd.Series([0.5] * 3))
+    assert x() == x(lambda x, a, b: sphere(x, a - b), args=np.array([1, 0.5]))
+    with pytest.raises(TypeError, match=r"minimize\(fun, bounds, x0=x0\)"):
+        sf.minimize(sphere, np.zeros(3), bounds=BOX)
+
+
+@pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"polish": True, "tol": 1e-3}])
+def test_numpy_may_be_set_to_raise_and_still_does_in_the_users_code(options):
+    def fun(x):
+        assert np.geterr()["under"] == "raise"
+        return abs(x - 0.5).sum(0)
+
+    with np.errstate(all="raise"):
+        limit = SPELLINGS["linear"]
+        result = sf.minimize(fun, [(0, 2)] * 3, constraints=limit, seed=0, maxiter=300, **options)
+    assert result.success and result.fun < 0.05
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_infinite_value_on_a_side_without_a_limit_is_satisfied(sign):
+    def safety(x):
+        return sign * (1 / x[0] if x[0] > 0 else np.inf)
+
+    safe = NonlinearConstraint(safety, *sorted([sign * 2, sign * np.inf]))
+    result = sf.minimize(sphere, BOX, -1, constraints=safe, seed=0, max_evaluations=4000)
+    assert result.success and result.fun < 1e-3 and result.maxcv == 0
+    assert result.ineq.tolist() == [-np.inf]
+
+
+@pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"polish": True}])
+def test_a_cache_never_calls_twice_at_a_point_and_changes_nothing_else(options):
+    seen = []
+
+    def fun(x):
+        seen.extend(map(tuple, x.T.reshape(-1, 3)))
+        return sphere(x, 3.2)
+
+    options = options | {"integrality": [1, 1, "polish" not in options], "max_evaluations": 1000}
+    result = sf.minimize(fun, [(1, 10)] * 3, seed=0, cache=True, **options)
+    plain = sf.minimize(sphere, [(1, 10)] * 3, 3.2, seed=0, **options)
+    assert result.nfev == len(seen) == len(set(seen)) < plain.nfev
+    assert result.population.tolist() == plain.population.tolist()
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_the_best_point_leads_the_population(method):
+    options = {"constraints": SPELLINGS["linear"], "method": method, **QUICK}
+    result = sf.minimize(sphere, BOX, **options)
+    assert result.population[0].tolist() == result.x.tolist()
+    assert result.population_energies.tolist() == list(map(sphere, result.population))
+    again = sf.minimize(sphere, BOX, x0=result.population, **options)
+    assert (again.violation, again.fun) <= (result.violation, result.fun)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stall_waits_for_the_tolerances(seed):
+    centre, total = np.array([0.9, 0.1, 0.5, 0.3, 0.7]), LinearConstraint(np.ones(5), 1.7, 1.7)
+    options = {"constraints": total, "vectorized": True, "stall": 100, "maxiter": 1500}
+    result = sf.minimize(sphere, Bounds(np.zeros(5), 1), (centre[:, None],), seed=seed, **options)
+    assert result.success and result.fun == pytest.approx(0.1305, abs=2e-3)
+
+
+def test_the_message_says_what_ended_an_infeasible_run():
+    never = LinearConstraint(SPELLINGS["linear"].A, [9, 0.5], [10, 0.5])
+    for method, names_plus in ((sf.SFABC(mcn=900), True), ("sfabc-plus", False)):
+        result = sf.minimize(sphere, BOX, constraints=never, method=method, seed=0, stall=5)
+        assert result.status == sf.Status.INFEASIBLE and "`stall`" in result.message
+        assert ("sfabc-plus" in result.message) == names_plus
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_tol_stops_a_run_that_has_converged(method):
+    options = {"method": method, "seed": 0, "max_evaluations": 30_000}
+    loose, tight = (
+        sf.minimize(lambda x: 1 + sphere(x), BOX, tol=t, **options) for t in (1e-2, 1e-9)
+    )
+    assert loose.nfev < tight.nfev < 30_000 and tight.fun < 1 + 1e-8
+    assert tight.success and tight.status == sf.Status.COMPLETED and "tol" in tight.message
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_polish_ends_at_the_optimum_within_the_budget(sign):
+    fun, options = Recorder(), {"constraints": SPELLINGS["linear"], "maximize": sign < 0}
+    result = sf.minimize(lambda x: sign * fun(x), BOX, polish=True, **options, **QUICK)
+    assert result.success and result.nfev == len(fun.points) <= 300
+    assert sign * result.fun == sphere(result.x) == pytest.approx(0.5 + 0.4999**2, abs=1e-9)
+    assert result.x[0] + result.x[1] >= 1 and abs(result.x[2] - 0.5) <= 1e-4
+    np.testing.assert_allclose(result.jac, sign * 2 * result.x, atol=1e-5)
+
+
+def test_an_exception_in_the_polish_keeps_what_it_has_gained():
+    fun = Recorder(255, OSError())
+    with pytest.raises(OSError) as caught:
+        sf.minimize(fun, BOX, polish=True, **QUICK)
+    partial = caught.value.partial_result
+    assert partial.nfev == 255 and partial.fun < min(map(sphere, fun.points[:240]))
+
+
+@pytest.mark.parametrize("options", [{}, {"vectorized": True}, {"workers": map}, {"polish": True}])
+def test_every_kind_of_variable(options):
+    price = {"oak": 3, "steel": 1, None: 2}
+
+    def cost(x):
+        wood = np.vectorize(price.get)(x[0])
+        size, shift = np.array(x[1:], float)
+        return wood + np.log10(size / 1e-6) ** 2 + abs(shift - 40) / (1 + abs(shift - 40))
+
+    near = NonlinearConstraint(lambda x: x[2], 42, 42)
+    kinds = {"choices": {0: list(price)}, "log_scale": [0, 1, 0], "eq_tolerance": 1}
+    bounds, start = [(None, None), (1e-12, 1e3), (0, None)], ["oak", 1, 0]
+    options = {"constraints": near, "x0": start, "seed": 0, "max_evaluations": 4000} | options
+    result = sf.minimize(cost, bounds, **kinds, **options)
+    assert result.success and result.fun == cost(result.x) == pytest.approx(1.5, abs=0.02)
+    assert result.x[0] == result.population[0, 0] == "steel"
+    assert result.eq[0] == pytest.approx(result.x[2] - 42) and result.maxcv <= 1

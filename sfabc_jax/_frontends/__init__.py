@@ -1,1 +1,1 @@
-"""Ways in for functions that JAX cannot trace: `minimize` and ask/tell."""
+"""The ways in: `solve` for functions that JAX can trace; `minimize` and ask/tell for any."""

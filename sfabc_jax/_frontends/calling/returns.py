@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 
-def as_numbers(value: Any, what: Any, *, amounts: bool = False) -> np.ndarray:
+class ShapeError(ValueError):
+    """The objective gave another number of values than there were points."""
+
+
+def as_numbers(value: Any, what: str, *, amounts: bool = False) -> np.ndarray:
     """A float64 copy. `amounts` refuses booleans, which say nothing of how far off a point is."""
     try:
         array = np.array(value)
@@ -24,12 +28,12 @@ def as_numbers(value: Any, what: Any, *, amounts: bool = False) -> np.ndarray:
     )
 
 
-def as_scalar(value: Any, what: Any) -> float:
+def as_scalar(value: object, what: str) -> float:
     if isinstance(value, float):
         return value
     array = as_numbers(value, what)
     if array.size != 1:
-        raise ValueError(
+        raise ShapeError(
             f"{what} must return a scalar, but returned {array.size} values. "
             "Reduce them to one, with sum say."
         )

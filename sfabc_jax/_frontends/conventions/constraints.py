@@ -1,55 +1,34 @@
-"""Reads SciPy's bounds and constraints, and turns lb <= c(x) <= ub into g <= 0 and h = 0."""
+"""Reads SciPy's constraints, and turns lb <= c(x) <= ub into g <= 0 and h = 0."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from problems_jax._calls import describe
-from problems_jax._variables import as_floats
-
-
-def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub)
-    form = "bounds must be a scipy.optimize.Bounds, or a (low, high) pair for each variable"
-    if not np.iterable(bounds):
-        raise ValueError(f"{form}, got {bounds!r}")
-    pairs = list(bounds)
-    for index, pair in enumerate(pairs):
-        if np.shape(pair) != (2,):
-            raise ValueError(f"{form}, but x[{index}] has {pair!r}")
-    lower, upper = as_floats(pairs, "bounds").reshape(-1, 2).T
-    return lower, upper
-
-
-def read_args(args: Any) -> tuple[Any, ...]:
-    if args is None:
-        return ()
-    return tuple(args) if np.iterable(args) else (args,)
+from problems_jax._variables import Floats, as_floats
+from sfabc_jax._frontends.calling.call import Call
 
 
 class Constraint(NamedTuple):
-    name: str  # for messages
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
+    call: Call
     lb: np.ndarray
     ub: np.ndarray
     kept: np.ndarray | None  # the components whose violation keeps the objective from being called
 
-    def forbids(self, values: Any) -> Any:
+    def forbids(self, values: Floats) -> Floats:
         """For values with the components along the last axis."""
         return (self.kept & ~((values >= self.lb) & (values <= self.ub))).any(-1)
 
     def check_size(self, size: int) -> None:
         if len(self.lb) not in (1, size):
-            raise ValueError(f"{self.name} returned {size} values, but has {len(self.lb)} bounds")
+            name = self.call.name
+            raise ValueError(f"{name} returned {size} values, but has {len(self.lb)} bounds")
 
 
-def read_constraints(constraints: Any, variables: int) -> list[Constraint]:
+def read_constraints(constraints: object, variables: int) -> list[Constraint]:
     if constraints is None:
         return []
-    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+    if isinstance(constraints, Mapping | Constraint) or not np.iterable(constraints):
         constraints = [constraints]
     return [_read(given, f"constraint {i}", variables) for i, given in enumerate(constraints)]
 
@@ -57,26 +36,28 @@ def read_constraints(constraints: Any, variables: int) -> list[Constraint]:
 def _read(given: Any, name: str, variables: int) -> Constraint:
     from scipy import optimize, sparse
 
+    if isinstance(given, Constraint):
+        return given
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("ineq", "eq") or not callable(given.get("fun")):
             raise ValueError(f"{name} needs a 'type', 'ineq' or 'eq', and a function 'fun'")
         if unknown := set(given) - {"type", "fun", "args", "jac"}:
             raise ValueError(f"{name} has the unknown key {unknown.pop()!r}")
-        name, args = describe(given["fun"], name), read_args(given.get("args"))
         ub = np.array([np.inf if kind == "ineq" else 0])
-        return Constraint(name, given["fun"], args, np.zeros(1), ub, None)
+        return Constraint(Call.of(given["fun"], given.get("args"), name), np.zeros(1), ub, None)
     if isinstance(given, optimize.NonlinearConstraint):
         if not callable(given.fun):
             raise TypeError(f"{name} needs a function, got {given.fun!r}")
-        name, function, args = describe(given.fun, name), given.fun, ()
+        call = Call.of(given.fun, (), name)
+        name = call.name
     elif isinstance(given, optimize.LinearConstraint):
         matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A, float)
         if matrix.shape[1] != variables:
             raise ValueError(f"{name} has {matrix.shape[1]} columns, for {variables} variables")
-        function, args = _product, (matrix,)
+        call = Call(_product, (matrix,), name, takes_labels=False)
     elif isinstance(given, optimize.Bounds):
-        function, args = _itself, ()
+        call = Call(_itself, (), name, takes_labels=False)
     else:
         raise TypeError(
             f"{name} must be a NonlinearConstraint, a LinearConstraint, a Bounds or a dict such as "
@@ -90,14 +71,14 @@ def _read(given: Any, name: str, variables: int) -> Constraint:
     for index in np.flatnonzero(~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)):
         raise ValueError(f"{name} can never hold: it has lb = {lb[index]} and ub = {ub[index]}")
     kept = keep & (lb < ub)  # as in SciPy, it does not apply to an equality
-    return Constraint(name, function, args, lb, ub, kept if kept.any() else None)
+    return Constraint(call, lb, ub, kept if kept.any() else None)
 
 
-def _product(x: Any, matrix: np.ndarray) -> Any:
+def _product(x: Floats, matrix: np.ndarray) -> Floats:
     return matrix @ x
 
 
-def _itself(x: Any) -> Any:
+def _itself(x: Floats) -> Floats:
     return x
 
 
@@ -117,12 +98,13 @@ class Sides:
         self.equal = np.flatnonzero(lb == ub)
         self.level = lb[self.equal]
 
-    def split(self, values: Any) -> tuple[Any, Any]:
+    @np.errstate(all="ignore")
+    def split(self, values: Floats) -> tuple[Floats, Floats]:
         """g and h, for values with the components along the last axis."""
         g = self.sign * (values[..., self.bounded] - self.limit)
         return g, values[..., self.equal] - self.level
 
-    def violations(self, g: Any, h: Any) -> list[np.ndarray]:
+    def violations(self, g: np.ndarray, h: np.ndarray) -> list[np.ndarray]:
         """How far each component of each constraint is outside its bounds, at one point."""
         amounts = np.zeros(sum(self.sizes))
         np.add.at(amounts, self.bounded, np.maximum(g, 0))

@@ -1,0 +1,1 @@
+"""Calls plain Python functions at the points that a search asks for."""

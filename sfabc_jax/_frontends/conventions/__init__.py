@@ -1,0 +1,1 @@
+"""SciPy's conventions for bounds, constraints, options, callbacks and results."""

@@ -1,0 +1,1 @@
+"""SciPy's own signatures, as layers over `minimize`."""

@@ -1,0 +1,1 @@
+"""The one cycle in compiled stages, between which Python evaluates the points."""
