@@ -161,8 +161,9 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
 
 
 def test_the_callers_modes_do_not_reach_the_stages(monkeypatch):
+    usual = quick()
     monkeypatch.setenv(cache.VARIABLE, "off")
-    mesh = jax.sharding.Mesh(jax.devices(), ("all",))
+    mesh = jax.sharding.Mesh(jax.devices(), ("all",), (jax.sharding.AxisType.Explicit,))
     with contextlib.ExitStack() as modes:
         for mode in (jax.debug_nans(True), jax.debug_infs(True), jax.disable_jit()):
             modes.enter_context(mode)
@@ -170,7 +171,7 @@ def test_the_callers_modes_do_not_reach_the_stages(monkeypatch):
         modes.enter_context(jax.numpy_dtype_promotion("strict"))
         assert doubling({"a": np.array([np.inf]), "b": np.arange(2, dtype=np.int32)})
         strict = quick()
-    assert strict == quick() == jax.jit(lambda: quick())()
+    assert strict == usual == jax.jit(lambda: quick())()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

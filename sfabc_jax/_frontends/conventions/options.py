@@ -78,14 +78,12 @@ def as_key(seed: Seed, rng: Seed) -> jax.Array:
     is_plain = isinstance(seed, numbers.Integral) and 0 <= int(seed) < 2**63
     number = int(seed) if is_plain else _drawn(seed)  # type: ignore[arg-type]
     settings = jax.config.values
-    if (
-        settings["jax_default_prng_impl"] == "threefry2x32"
-        and not settings["jax_random_seed_offset"]
-    ):
+    kind, offset = settings["jax_default_prng_impl"], settings["jax_random_seed_offset"]
+    with jax.core.eval_context(), enable_x64(True):  # at once, even within a caller's `jit`
+        if kind != "threefry2x32" or offset:
+            return jax.random.key(number)
         # The same key, without the program that JAX would compile to split the number.
         return jax.random.wrap_key_data(np.array(divmod(number, 2**32), np.uint32))  # type: ignore[arg-type]
-    with enable_x64(True):
-        return jax.random.key(number)
 
 
 def _drawn(seed: Any) -> int:

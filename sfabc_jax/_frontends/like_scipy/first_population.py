@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from problems_jax import Problem
 from problems_jax._variables import as_floats
 from sfabc_jax._compat import enable_x64
+from sfabc_jax._frontends.staged.stages import Key
 from sfabc_jax._methods.base import Range, check_size
 from sfabc_jax._results.space import Space
 
@@ -22,7 +23,7 @@ def first_population(
     if isinstance(init, str):
         free = int(np.count_nonzero(lower < upper)) or 1
         size = max(check_size("popsize", popsize, Range(0)) * free, _FEWEST)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = np.random.default_rng(Key.of(key).words)
         with enable_x64(True):
             points = Space.of(problem).sample(lower, upper, _design(init, size, len(lower), rng))
     else:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from problems_jax._variables import PyTree
-from sfabc_jax._compat import enable_x64
+from sfabc_jax._compat import enable_x64, own_modes
 from sfabc_jax._compiling import light_options
 from sfabc_jax._forking import check_not_forked
 from sfabc_jax._frontends.staged import keeping
@@ -101,13 +101,7 @@ def _in_a_thread(function: Callable[..., T], *args: object) -> Future[T]:
 @contextlib.contextmanager
 def _plain_settings() -> Iterator[None]:
     """The checks that a user has switched on are meant for the user's code."""
-    with (
-        enable_x64(True),
-        jax.disable_jit(False),
-        jax.check_tracer_leaks(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+    with enable_x64(True), own_modes(), jax.disable_jit(False), jax.check_tracer_leaks(False):
         yield
 
 

@@ -50,7 +50,8 @@ class Key:
 
     @classmethod
     def of(cls, key: jax.Array) -> "Key":
-        return cls(np.asarray(jax.random.key_data(key)), jax.random.key_impl(key))  # type: ignore[arg-type]
+        with jax.core.eval_context():
+            return cls(np.asarray(jax.random.key_data(key)), jax.random.key_impl(key))  # type: ignore[arg-type]
 
     def wrapped(self) -> jax.Array:
         return jax.random.wrap_key_data(self.words, impl=self.kind)
