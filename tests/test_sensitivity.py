@@ -23,6 +23,7 @@ NEUTRAL = {
     "squares": np.zeros(3),
     "fourths": np.zeros(3),
     "kinks": np.zeros(3),
+    "steps": np.zeros(3),
     "c": np.zeros(3),
     "A": np.zeros((3, 3)),
     "ball": np.zeros(3),
@@ -34,6 +35,7 @@ NEUTRAL = {
     "upper": np.full(3, 5.0),
 }
 BALL = {"squares": 1, "ball": [1, 0, 0], "centre": [1, 2, 2]}
+STEP = {"squares": 1, "centre": [0.02, 0, 0], "steps": [1, 0, 0]}
 ON_BALL = np.array([1, 2, 2]) / 3
 
 
@@ -43,7 +45,8 @@ def quickly_jit(function):
 
 def objective(x, a):
     away = x - a["centre"]
-    return a["squares"] @ away**2 + a["fourths"] @ away**4 + a["kinks"] @ abs(away) + a["c"] @ x
+    smooth = a["squares"] @ away**2 + a["fourths"] @ away**4 + a["c"] @ x
+    return smooth + a["kinks"] @ abs(away) + a["steps"] @ (1.0 * (x > 0))
 
 
 def ineq(x, a):
@@ -188,10 +191,11 @@ def test_a_constraint_that_only_just_binds_or_does_not(length, binds):
         ([0, 0, 0], True, {"squares": [1, -1, 1]}, Verdict.NOT_STATIONARY),
         (-ON_BALL, True, BALL | {"ball": 0, "sphere": 1, "d": 1}, Verdict.NOT_STATIONARY),
         ([1e-9, 0, 0], True, {"squares": 1, "kinks": [1, 0, 0]}, Verdict.NOT_STATIONARY),
+        ([-1e-3, 0, 0], True, STEP, Verdict.NOT_STATIONARY),
         # Only 0 is feasible, and no multiplier balances f's slope there.
         ([0, 0, 0], True, BALL | {"b": [0, 1, 1]}, Verdict.NOT_STATIONARY),
     ],
-    ids=["infeasible", "nan", "far", "saddle", "maximum", "kink", "no multipliers"],
+    ids=["infeasible", "nan", "far", "saddle", "maximum", "kink", "jump", "no multipliers"],
 )
 def test_where_there_is_no_optimum_there_is_no_number(x, feasible, changes, verdict):
     report, dx, df = study(x, feasible, **changes)
@@ -349,9 +353,10 @@ def test_a_black_box_gets_the_same_prices_by_counted_differences():
     assert exact.prices.upper["x"][1] < 0 and exact.prices.ineq[0] < 0
 
 
-def test_a_black_box_with_noise_or_a_kink_gets_no_prices():
+def test_a_black_box_with_noise_a_kink_or_a_jump_gets_no_prices():
     noisy, _ = black_box(ON_BALL, noise=1e-5, **BALL)
     kinked, _ = black_box([0, 0, 0], squares=1, kinks=[1, 0, 0])
-    for report in (noisy, kinked):
+    jumped, _ = black_box([-1e-3, 0, 0], **STEP)
+    for report in (noisy, kinked, jumped):
         assert report.verdict == Verdict.NOT_SMOOTH
         assert np.isnan(report.prices.ineq).all()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._sensitivity.expansion import Expansion, Units, negligible, rounding
-from sfabc_jax._sensitivity.newton import is_stationary, settle
+from sfabc_jax._sensitivity.newton import Settled, is_stationary, settle
 from sfabc_jax._sensitivity.programme import Programme
 from sfabc_jax._sensitivity.report import Verdict
 
@@ -54,6 +54,7 @@ def diagnose(programme: Programme, found: Array, feasible: Array, radius: Array)
     smooth = ~(local.rough & jnp.outer(moves, moves)).any() & jnp.isfinite(local.error)
     # Dependent rows have many sets of multipliers, and the steps may jump between them.
     settled = is_stationary(local.error) & (dependent.any() | ~_diverges(local, end.last_hessian))
+    settled &= _is_no_worse(programme, end, found)
     faults = {
         Verdict.INFEASIBLE: ~feasible,
         Verdict.NOT_SMOOTH: ~smooth & (distance <= radius),
@@ -94,6 +95,15 @@ def _diverges(local: Expansion, last_hessian: Array) -> Array:
     """At a cusp no multipliers exist. Ever larger ones make any error look small beside them."""
     now, before = (abs(local.units.curvature(h)).max() for h in (local.hessian, last_hessian))
     return now > 1.1 * before + rounding(1 / 2)
+
+
+def _is_no_worse(programme: Programme, end: Settled, found: Array) -> Array:
+    """Derivatives are blind to a jump of f, so the steps may have crossed one."""
+    (f, f_found), (_, rows) = jax.vmap(programme.values)(jnp.stack([end.x, found]))
+    # The point found gains from what the equalities' tolerance lets it violate.
+    violation = jnp.where(end.multipliers == 0, 0, rows - jnp.clip(rows, *programme.limits(found)))
+    gain = 2 * abs(end.multipliers) @ abs(violation)
+    return f <= f_found + gain + rounding(1 / 2) * end.local.units.f + 16 * rounding() * abs(f)
 
 
 def _flat_variables(local: Expansion, free: Array, last_hessian: Array) -> tuple[Array, Array]:

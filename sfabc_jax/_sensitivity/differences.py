@@ -32,6 +32,12 @@ class Model(NamedTuple):
         move = x - self.centre
         return self.values + move @ (self.slopes + jnp.tensordot(move, self.curvatures, 1) / 2)
 
+    def misses(self, other: "Model") -> bool:
+        """Whether f at the other's centre is off by more than all the terms that predict it."""
+        move = abs(other.centre - self.centre)
+        terms = move @ (abs(self.slopes[:, 0]) + abs(self.curvatures[..., 0]) @ move)
+        return bool(abs(other.values[0] - self(jnp.asarray(other.centre))[0]) > terms)
+
 
 def by_differences(
     problem: Problem,
@@ -62,9 +68,10 @@ def by_differences(
         return lambda x, model: model(variables.flatten(x))[span]
 
     f, g, h = map(part, (slice(1), slice(1, 1 + inequalities), slice(1 + inequalities, None)))
-    x, reports = found, []
+    x, reports, models = found, [], []
     for _ in range(_MOST_MODELS):
         model, rough = _model(counted, x, steps, lower, upper)
+        models.append(model)
         stand_in = problem.replace(objective=f, ineq=g, eq=h, args=model)
         reports.append(report := jax.device_get(at_point(stand_in, x, feasible, RADIUS)))
         x = variables.flatten(report.x)
@@ -73,7 +80,8 @@ def by_differences(
 
     distance = np.where(np.isnan(report.distance), np.nan, (abs(x - found) / scale).max())
     report = dataclasses.replace(report, residual=reports[0].residual, distance=distance)
-    if rough[np.r_[True, report.binding.ineq, report.binding.eq]].any():
+    jumped = any(old.misses(new) for old, new in itertools.pairwise(models))
+    if jumped or rough[np.r_[True, report.binding.ineq, report.binding.eq]].any():
         return _refused(report, Verdict.NOT_SMOOTH), calls
     if report.verdict < Verdict.NOT_STATIONARY and (
         distance > RADIUS or reports[-1].distance > 3 * _STEP
