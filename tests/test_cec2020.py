@@ -165,6 +165,7 @@ def test_a_ration_is_priced_and_limited_by_the_table(made_up, tmp_path):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace(" ", '";"').encode(),
         lambda text: ("\n" + text.replace(" ", ",") + "\n\n").encode(),
         lambda text: text.replace(" ", "\t").upper().rstrip().encode(),
     ],

@@ -16,14 +16,21 @@ def changes(before, after):
         return list(_differences(*(subjects.describe_problem("p", p) for p in (before, after))))
 
 
-def test_a_plain_problem_keeps_the_digests_of_the_first_release():
+def test_a_problem_keeps_the_digests_that_the_first_release_gave_it():
+    """Otherwise its studies could not go on."""
+    problem = pj.Problem(lambda x: x @ x, [-1e20, 1], [1e20, 100])
     with enable_x64(True):
-        found = subjects.describe_problem("p", PLAIN.replace(integrality=[False, True]))
-    assert [found["bounds"], found["variables"], found["functions"]["values"]] == [
-        "sha256:fc017f6d98284548",
-        "sha256:27e15f060a380b4a",
-        "sha256:70caead81ba4536c",
-    ]
+        found = subjects.describe_problem("p", problem)
+    code = found["functions"].pop("code")
+    assert found == {
+        "bounds": "sha256:6e6224fa00f3fbff",
+        "variables": "sha256:4af126dcf14657df",
+        "maximize": False,
+        "args": "sha256:e3b0c44298fc1c14",
+        "functions": {"values": "sha256:42f1792c246d2235"},
+    }
+    if "jax 0.10.2" in code:
+        assert code["jax 0.10.2"] == "sha256:1bab255113bc931f"
 
 
 @pytest.mark.parametrize(

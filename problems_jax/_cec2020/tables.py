@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,7 +84,7 @@ def _numbers(path: Path) -> list[list[float]]:
     rows = []
     for number, line in enumerate(raw.decode(encoding, "replace").splitlines(), 1):
         try:
-            rows.append([float(word) for word in line.replace(",", " ").split()])
+            rows.append([float(word) for word in re.findall(r'[^\s,;"]+', line)])
         except ValueError:
             raise ValueError(
                 f"{path}, line {number}, is not a row of numbers: {line[:40]!r}. {WHERE}"

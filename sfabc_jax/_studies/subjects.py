@@ -79,12 +79,11 @@ def describe_problem(name: str, problem: Problem) -> str | dict[str, object]:
     variables, space = problem._variables, Space.of(problem)
     lower, upper = variables.flatten(problem.lower), variables.flatten(problem.upper)
     shares = np.random.RandomState(0).random_sample((_PROBES, len(lower)))  # a frozen stream
-    if variables.wide or variables.log_scale or variables.categories:
+    if np.isinf([lower, upper]).any() or variables.log_scale or variables.categories:
         points = jnp.asarray(space.sample(lower, upper, shares), float)
     else:
-        points = space.decode(
-            space.encode(jnp.asarray(lower * (1 - shares) + upper * shares, float))
-        )
+        linear, points = space.with_wide(()), lower * (1 - shares) + upper * shares
+        points = linear.decode(linear.encode(jnp.asarray(points, float)))
     parts = space.describe()
     kinds = {part: parts[part] for part in _LATER_KINDS if parts[part] is not None}
     return {
@@ -130,7 +129,8 @@ def _describe_function(
     function: Callable[[jax.Array], PyTree], inputs: jax.Array
 ) -> dict[str, object]:
     """Its code shows any edit, but only to one release of JAX. Its rounded values outlast that."""
-    lowered = jax.jit(lambda inputs: jax.lax.map(function, inputs)).lower(inputs)
+    with jax.default_matmul_precision("default"):  # as the code was when format 1 was set
+        lowered = jax.jit(lambda inputs: jax.lax.map(function, inputs)).lower(inputs)
     values = np.concatenate([np.ravel(a) for a in jax.tree.leaves(lowered.compile()(inputs))])
     return {
         "values": digest(" ".join(f"{value:.3g}" for value in values)),
