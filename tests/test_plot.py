@@ -14,7 +14,8 @@ import problems_jax as pj
 import sfabc_jax as sf
 from sfabc_jax import plot, stats
 
-pytestmark = pytest.mark.filterwarnings("error")
+# An older Matplotlib calls a newer pyparsing by its deprecated names.
+pytestmark = pytest.mark.filterwarnings("error", r"ignore:'\w+'( argument is)? deprecated")
 
 NAN, INF = np.nan, np.inf
 # Three runs of three records. The last run is never feasible, although its f is the lowest.

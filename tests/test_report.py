@@ -10,7 +10,8 @@ import pytest
 
 from sfabc_jax._studies.report import reproduce_report, sweep_report
 
-pytestmark = pytest.mark.filterwarnings("error")
+# An older Matplotlib calls a newer pyparsing by its deprecated names.
+pytestmark = pytest.mark.filterwarnings("error", r"ignore:'\w+'( argument is)? deprecated")
 
 NAMES = ["<b>$\\x$</b> & 梁", "=1+1", "NA", "001"]
 MANIFEST = {"seed": 7, "versions": {"jax": "<0.13"}}

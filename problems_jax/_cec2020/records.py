@@ -80,7 +80,8 @@ _NOTES = {
     "rc22": "g8 is 1e6 where the gears form no triangle. The organisers' code then gives 1e6 to "
     "every point of the batch.",
     "rc24": "The extreme forces are the local ones that MATLAB's fminbnd finds. f is 1e4 wherever "
-    "the linkage cannot close over the whole stroke; all such points are infeasible.",
+    "the linkage cannot close over the whole stroke; all such points are infeasible. SASS and "
+    "COLSHADE reach 2.5437856.",
     "rc26": "g79 and g80 count the previous stage's pinion, as in the organisers' code.",
     "rc28": "f* belongs to an earlier version of the problem, which SASS and sCMAgES ran. "
     "COLSHADE ran this one and reached 16958.202.",
