@@ -1,8 +1,10 @@
 import json
 import sys
+from pathlib import Path
 
 import pytest
 
+import sfabc_jax as sf
 from sfabc_jax._cli import main
 from sfabc_jax._cli.problem_files import load_problem
 
@@ -64,6 +66,82 @@ def test_what_compiling_would_spoil_is_a_black_box(sfabc, body, reason):
     assert code == 0 and reason in err and "black box" in err and not report["compiled"]
     assert report["f"] == pytest.approx(0.75, abs=0.1) and len(report["ineq"]) == 2
     assert err.count("chatter") == (4000 if reason == "print" else 0)
+
+
+def test_a_swallowed_tracer_error_is_a_black_box(sfabc):
+    body = "try: return (math.sqrt(x[1] - x[0]) - 1) ** 2\n    except Exception: return 1e10"
+    code, out, err = sfabc("mine.py", "--json", body=body)
+    assert code == 0 and "black box" in err and strict(out)["f"] < 0.01
+
+
+KINDS = """
+problem = sf.Problem(
+    lambda x: (x['a'] + 300) ** 2 + abs(x['c'] * 1e9 - 2) + {cost},
+    {{'a': None, 'c': 1e-12, 'm': None, 'w': 0}},
+    {{'a': None, 'c': 1e-3, 'm': None, 'w': 1}},
+    eq=lambda x: 1e3 * x['w'] - 500,
+    log_scale={{'a': False, 'c': True, 'm': False, 'w': False}},
+    choices={{'m': ['steel', 'oak', 'tin']}},
+    eq_tolerance=2,
+)
+"""
+
+
+@pytest.mark.parametrize(
+    ("cost", "compiled"),
+    [
+        ("abs(x['m'] - 1)", True),
+        ("abs(x['m'] - 1) + len(str(print()))", False),
+        ("{'steel': 2, 'oak': 0, 'tin': 1}[x['m']]", False),
+        ("(x['m'] != 'oak')", False),
+    ],
+)
+def test_every_kind_of_variable(sfabc, tmp_path, cost, compiled):
+    (tmp_path / "kinds.py").write_text(HEAD + KINDS.format(cost=cost))
+    code, out, _ = sfabc("kinds.py", "--json", "--max-evaluations", "8000")
+    report = strict(out)
+    assert (code, report["compiled"], report["categories"]) == (0, compiled, {"x['m']": "oak"})
+    assert report["x"] == pytest.approx([-300, 2e-9, 1, 0.5], rel=0.01)
+    assert report["eq_tolerance"] == [2]
+    assert report["eq"] == pytest.approx([1e3 * report["x"][3] - 500])
+    if compiled:
+        _, out, _ = sfabc("kinds.py", "--max-evaluations", "8000")
+        assert ["x['m']", "oak"] in map(str.split, out.splitlines()) and "violated" not in out
+
+
+def test_version_1_of_the_json_keeps_its_fields(sfabc):
+    released = strict((Path(__file__).parent / "fixtures" / "solve-v1.json").read_text())
+    report = strict(sfabc("g24", "--json", "--runs", "3")[1])
+    for name, value in released.items():
+        assert report[name] == pytest.approx(value, abs=1e-3), name
+
+
+@pytest.mark.parametrize("options", [[], ["--black-box"]])
+def test_shadow_prices(sfabc, options):
+    options = ["mine.py", "--prices", "--max-evaluations", "20000", *options]
+    prices = strict(sfabc(*options, "--json", body="return x @ x")[1])["prices"]
+    assert prices["binding"] == pytest.approx({"ineq[0]": -1, "eq[0]": 1}, abs=0.01)
+    assert (prices["evaluations"] > 0) == ("--black-box" in options)
+    assert "binding" in sfabc(*options)[1]
+
+
+def test_ctrl_c_in_a_black_box_prints_the_best_so_far(sfabc):
+    body = "f.calls = getattr(f, 'calls', 0) + 1\n    if f.calls > 500: raise KeyboardInterrupt"
+    code, out, _ = sfabc("mine.py", "--json", "--black-box", body=f"{body}\n    return x @ x")
+    report = strict(out)
+    assert (code, report["interrupted"], report["evaluations"]) == (130, True, 500)
+    assert report["f"] == pytest.approx(sum(x**2 for x in report["x"]))
+
+
+def test_ctrl_c_in_a_compiled_run_prints_the_best_so_far(sfabc, monkeypatch):
+    def interrupted(*args, solve=sf.solve, **options):
+        error = KeyboardInterrupt()
+        error.partial_result = solve(*args, **options | {"max_evaluations": 100})
+        raise error
+
+    monkeypatch.setattr(sf, "solve", interrupted)
+    code, out, _ = sfabc("g24", "--runs", "3")
+    assert code == 130 and "300 evaluations" in out and "Interrupted" in out and "x[1]" in out
 
 
 def test_json_has_null_for_what_is_not_finite(sfabc):

@@ -21,14 +21,16 @@ _LIBRARIES = (
 )
 
 
-def load_problem(spec: str) -> Problem:
+def load_problem(spec: str, data: Path | None = None) -> Problem:
     """The problem for a built-in name, `file.py`, `file.py:name` or `module:name`.
+
+    `data` is the folder of tables that some built-in problems need.
 
     Raises:
         ValueError: naming the user's own file and line, if the fault is there.
     """
     if is_built_in(spec):
-        return problems_jax.get(spec)
+        return problems_jax.get(spec, data=data)
     source, name, is_file = _split(spec)
     if is_file and not Path(source).is_file():
         raise ValueError(f"there is no file {source}")

@@ -2,23 +2,25 @@
 
 import argparse
 import contextlib
-import functools
 import json
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-import sfabc_jax
 from problems_jax import Problem
 from sfabc_jax import Status
-from sfabc_jax._cli import tracing
-from sfabc_jax._cli.options import whole
+from sfabc_jax._cli import runtime, solving, tracing
+from sfabc_jax._cli.options import add_data, whole
 from sfabc_jax._cli.problem_files import blaming_user, is_built_in, load_problem
+from sfabc_jax._cli.solving import Outcome, Stops
 from sfabc_jax._methods import METHODS, as_method
+from sfabc_jax._methods.base import Method
+from sfabc_jax._results.space import Space
 
 JSON_VERSION = 1
 
@@ -26,19 +28,9 @@ _FROZEN = (
     "compiling the functions, so their Python side effects happen only while they are traced. "
     "--black-box calls them at every point."
 )
+_INTERRUPTED = "Interrupted: this is the best point so far."
 
-
-class Outcome(NamedTuple):
-    """Of one run. x is flat."""
-
-    x: np.ndarray
-    f: float
-    ineq: np.ndarray
-    eq: np.ndarray
-    feasible: bool
-    violation: float
-    evaluations: int
-    status: int
+Report = dict[str, Any]  # as JSON
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,119 +43,113 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--target", type=float, metavar="F", help="stop at a feasible point this good")
     add("--stall", type=whole(1), metavar="N", help="stop after N cycles without progress")
     add("--black-box", action="store_true", help="call the functions at every point, uncompiled")
+    add("--prices", action="store_true", help="print the limits that bind, and their shadow prices")
     add("--json", action="store_true", help="print the result as JSON")
+    add_data(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    method = as_method(args.method)
-    stops = {name: getattr(args, name) for name in ("max_evaluations", "target", "stall")}
-    key = jax.random.key(args.seed)
+    method, key = as_method(args.method), jax.random.key(args.seed)
+    stops = Stops(max_evaluations=args.max_evaluations, target=args.target, stall=args.stall)
+    outcomes: list[Outcome] = []
+    prices, interrupted = None, False
     with _output_to_stderr():
-        problem = load_problem(args.problem)
-        with blaming_user(args.problem):
-            black_box = args.black_box or _needs_black_box(args.problem, problem)
-            solver = _point_by_point if black_box else _compiled
-            outcomes = solver(problem, key, method, args.runs, stops)
-    sign = -1 if problem.maximize else 1
-    best = min(outcomes, key=lambda outcome: (outcome.violation, sign * outcome.f))
-    report = {
-        "version": JSON_VERSION,
-        "problem": problem.name,
-        "method": method._name,
-        "seed": args.seed,
-        "compiled": not black_box,
+        problem = load_problem(args.problem, args.data)
+        try:
+            with blaming_user(args.problem):
+                called, black_box = _as_called(args, problem)
+                solver = solving.point_by_point if black_box else solving.compiled
+                for outcome in solver(called, key, method, args.runs, stops):
+                    outcomes.append(outcome)
+                if args.prices:
+                    from sfabc_jax._cli import prices as pricing  # chex is slow to import
+
+                    best = _best(problem, outcomes)
+                    prices = pricing.find(
+                        called, best.x, len(best.ineq), bool(best.feasible), black_box
+                    )
+        except KeyboardInterrupt:
+            if not outcomes:
+                raise
+            interrupted = True
+        except Exception:
+            for outcome in outcomes:
+                x = problem._variables.labelled(outcome.x)
+                x = jax.tree.map(lambda a: a.tolist() if isinstance(a, np.ndarray) else a, x)
+                _say(f"best so far: f = {outcome.f}, violation = {outcome.violation}, x = {x}")
+            raise
+    report = {"version": JSON_VERSION, "problem": problem.name, "method": method._name}
+    report |= {"seed": args.seed, "compiled": not black_box, "interrupted": interrupted}
+    report |= _findings(problem, method, outcomes)
+    report |= {"message": _INTERRUPTED} if interrupted else {}
+    if args.json:
+        print(json.dumps(report | {"prices": prices}, indent=2, allow_nan=False))
+    else:
+        print(_as_text(report, _best(problem, outcomes)))
+        if prices is not None:
+            print(f"\n{pricing.as_text(prices)}")
+    return runtime.INTERRUPTED if interrupted else 0 if report["feasible"] else 1
+
+
+def _as_called(args: argparse.Namespace, problem: Problem) -> tuple[Problem, bool]:
+    """The problem as its functions see it, and whether they are called as a black box."""
+    if args.black_box or is_built_in(args.problem):
+        return problem, args.black_box
+    if (obstacle := tracing.obstacle(problem)) is None:
+        _say(_FROZEN)
+        return problem, False
+    _say(f"{obstacle}, so they are called point by point, as a black box.")
+    return problem if obstacle == tracing.UNTRACEABLE else tracing.with_indices(problem), True
+
+
+def _best(problem: Problem, outcomes: list[Outcome]) -> Outcome:
+    sign = Space.of(problem).sign
+    return min(outcomes, key=lambda outcome: (outcome.violation, sign * outcome.f))
+
+
+def _findings(problem: Problem, method: Method, outcomes: list[Outcome]) -> Report:
+    best, names = _best(problem, outcomes), problem._variables.names
+    tolerance = method.tolerance if problem.eq_tolerance is None else problem.eq_tolerance
+    return {
         "runs": len(outcomes),
         "feasible_runs": sum(bool(outcome.feasible) for outcome in outcomes),
         "evaluations": sum(int(outcome.evaluations) for outcome in outcomes),
         "status": Status(int(best.status)).name,
-        "message": Status(int(best.status)).message,
+        "message": best.message,
         "feasible": bool(best.feasible),
-        "variables": problem._variables.names,
-    } | {name: _plain(getattr(best, name)) for name in ("x", "f", "violation", "ineq", "eq")}
-    if args.json:
-        print(json.dumps(report, indent=2, allow_nan=False))
-    else:
-        print(_as_text(report, best, method.tolerance))
-    return 0 if best.feasible else 1
+        "variables": names,
+        **{name: _plain(getattr(best, name)) for name in ("x", "f", "violation", "ineq", "eq")},
+        "eq_tolerance": np.full(len(best.eq), tolerance).tolist(),
+        "categories": {
+            names[index]: kind.names[int(best.x[index])]
+            for index, kind in problem._variables.categories
+        },
+    }
 
 
-def _needs_black_box(spec: str, problem: Problem) -> bool:
-    if is_built_in(spec):
-        return False
-    obstacle = tracing.obstacle(problem)
-    _say(f"{obstacle}, so they are called point by point, as a black box." if obstacle else _FROZEN)
-    return obstacle is not None
-
-
-def _compiled(problem: Problem, key: Any, method: Any, runs: Any, stops: Any) -> list[Outcome]:
-    result = jax.device_get(sfabc_jax.solve(problem, key, method, runs=runs, **stops))
-    batch: Any = Outcome(
-        problem._variables.flatten(result.x), *(getattr(result, n) for n in Outcome._fields[1:])
-    )
-    return [batch] if runs is None else [Outcome(*row) for row in zip(*batch, strict=True)]
-
-
-def _point_by_point(
-    problem: Problem, key: Any, method: Any, runs: Any, stops: Any
-) -> list[Outcome]:
-    from scipy.optimize import Bounds, NonlinearConstraint
-
-    def flat(function: Any) -> Any:
-        @functools.wraps(function)
-        def at_flat_point(x: np.ndarray) -> Any:
-            output = function(*tracing.inputs(problem, x))
-            return jax.tree.leaves(output) if isinstance(output, dict) else output
-
-        return at_flat_point
-
-    variables = problem._variables
-    sides = ((problem.ineq, -np.inf), (problem.eq, 0))
-    minimize = functools.partial(
-        sfabc_jax.minimize,
-        flat(problem.objective),
-        Bounds(variables.flatten(problem.lower), variables.flatten(problem.upper)),
-        constraints=[NonlinearConstraint(flat(c), lb, 0) for c, lb in sides if c is not None],
-        method=method,
-        integrality=np.isin(np.arange(variables.size), variables.integers),
-        choices=dict(variables.choices),
-        maximize=problem.maximize,
-        **stops,
-    )
-    keys = [key] if runs is None else (jax.random.fold_in(key, i) for i in range(runs))
-    outcomes = []
-    try:
-        for r in (minimize(seed=key) for key in keys):
-            outcomes.append(
-                Outcome(r.x, r.fun, r.ineq, r.eq, r.feasible, r.violation, r.nfev, r.status)
-            )
-    except BaseException as error:
-        kept = [(outcome.f, outcome.violation, outcome.x) for outcome in outcomes]
-        if (partial := getattr(error, "partial_result", None)) is not None:
-            kept.append((partial.fun, partial.violation, partial.x))
-        for f, violation, x in kept:
-            _say(f"best so far: f = {f}, violation = {violation}, x = {x.tolist()}")
-        raise
-    return outcomes
-
-
-def _plain(values: Any) -> Any:
+def _plain(values: ArrayLike) -> object:
     """JSON has no NaN or infinity."""
     return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
 
-def _as_text(report: dict[str, Any], best: Outcome, tolerance: float) -> str:
+def _as_text(report: Report, best: Outcome) -> str:
+    def number(value: float, violated: bool = False) -> str:
+        return f"{float(value): }{'  violated' * bool(violated)}"
+
     runs = f", {report['feasible_runs']} of {report['runs']} runs feasible" * (report["runs"] > 1)
-    rows = [("f", best.f, False), ("violation", best.violation, False)]
-    rows += [(name, value, False) for name, value in zip(report["variables"], best.x, strict=True)]
-    rows += [(f"ineq[{i}]", g, not g <= 0) for i, g in enumerate(best.ineq)]
-    rows += [(f"eq[{i}]", h, not abs(h) <= tolerance) for i, h in enumerate(best.eq)]
-    width = max(len(name) for name, _, _ in rows)
+    rows = {"f": number(best.f), "violation": number(best.violation)}
+    rows |= dict(zip(report["variables"], map(number, best.x), strict=True))
+    rows |= {name: f" {value}" for name, value in report["categories"].items()}
+    rows |= {f"ineq[{i}]": number(g, not g <= 0) for i, g in enumerate(best.ineq)}
+    for i, (h, tolerance) in enumerate(zip(best.eq, report["eq_tolerance"], strict=True)):
+        rows[f"eq[{i}]"] = number(h, not abs(h) <= tolerance)
+    width = max(map(len, rows))
     return "\n".join(
         [
             f"{report['problem']}: {report['method']}, {report['evaluations']:,} evaluations{runs}",
             report["message"],
             "",
-            *(f"{name:{width}}  {float(value): }{'  violated' * bad}" for name, value, bad in rows),
+            *(f"{name:{width}}  {value}" for name, value in rows.items()),
         ]
     )
 

@@ -2,14 +2,18 @@
 
 import contextlib
 import io
-from typing import Any
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from sfabc_jax._results.space import Space
+from problems_jax._traced_problem import compiled_values
+from problems_jax._variables import PyTree
+from sfabc_jax._drivers.job import make_job
+
+UNTRACEABLE = "JAX cannot trace the functions"
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -17,20 +21,21 @@ def obstacle(problem: Problem) -> str | None:
 
     Only functions that JAX can trace are given numbers here, so a simulator is never run.
     """
-    space = Space.of(problem)
-    lower, upper = space.box(*map(space.variables.flatten, (problem.lower, problem.upper)))
-    u = np.random.default_rng(0).random(len(lower))
-    x = space.decode(np.clip(lower * (1 - u) + upper * u, lower, upper))
     try:
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            # With args traced too, as `solve` will have them.
-            traced = jax.jit(lambda problem, x: problem._values(x)).trace(problem, x)
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+            warnings.catch_warnings(action="ignore"),  # the run gives them again
+        ):
+            job = make_job(problem, jax.random.key(0), None)
     except Exception:  # a real mistake shows again with plain numbers, and more clearly
-        return "JAX cannot trace the functions"
+        return UNTRACEABLE
     if printed.getvalue():
         return "the functions print"
-    _check_indices(problem, x)
-    frozen = traced.lower().compile()(problem, x)
+    space = job.space
+    shares = np.random.default_rng(0).random(space.variables.size)
+    lower, upper = map(space.variables.flatten, (problem.lower, problem.upper))
+    x = space.sample(lower, upper, shares)
+    frozen = compiled_values(job.functions.problem, x)
     for _ in range(2):
         with jax.disable_jit():
             fresh = problem._values(jnp.asarray(x))
@@ -40,15 +45,22 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def inputs(problem: Problem, x: np.ndarray) -> tuple[Any, ...]:
-    """The arguments of the problem's functions at a flat point."""
-    point = problem._variables.unflatten(x)
+def with_indices(problem: Problem) -> Problem:
+    """With an integer for each category, for functions that were written to be traced."""
+    variables = problem._variables
+    lower, upper = variables.flatten(problem.lower), variables.flatten(problem.upper)
+    for index, kind in variables.categories:
+        lower[index], upper[index] = 0, len(kind.values) - 1
+    integers = variables.mask([*variables.integers, *dict(variables.categories)])
+    return problem.replace(
+        lower=variables.unflatten(lower),
+        upper=variables.unflatten(upper),
+        integrality=variables.unflatten(integers),
+        choices=dict(variables.choices),
+    )
+
+
+def inputs(problem: Problem, x: np.ndarray) -> tuple[PyTree, ...]:
+    """The arguments of a black box's functions at a flat point."""
+    point = problem._variables.labelled(x)
     return (point,) if problem.args is None else (point, problem.args)
-
-
-def _check_indices(problem: Problem, x: np.ndarray) -> None:
-    """JAX reads the last element for an index past the end, where NumPy raises IndexError."""
-    for function in filter(None, (problem.objective, problem.ineq, problem.eq)):
-        # These come from a function that needs JAX's arrays.
-        with contextlib.suppress(AttributeError, TypeError), np.errstate(all="ignore"):
-            function(*inputs(problem, x.copy()))
