@@ -74,6 +74,11 @@ def _in_working_type(path: jax.tree_util.KeyPath, leaf: object) -> Numbers:
     """Strongly typed, so that 1.0 and `jnp.array(1.0)` meet the same program."""
     if isinstance(leaf, jax.Array):
         return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+    if isinstance(leaf, np.ndarray) and np.any(getattr(leaf, "mask", False)):
+        raise ValueError(
+            f"args{jax.tree_util.keystr(path)} has masked entries, which JAX would unmask. "
+            "Pass its .filled(value) or .compressed()."
+        )
     exact = np.asarray(leaf)
     huge = exact.dtype == object and isinstance(leaf, numbers.Integral)
     dtype = jax.dtypes.canonicalize_dtype(int if huge else exact.dtype)

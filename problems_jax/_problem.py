@@ -13,8 +13,15 @@ from problems_jax._bounds import read_bounds, with_scales
 from problems_jax._calls import join
 from problems_jax._kinds import Choices, read_kinds, read_tolerances
 from problems_jax._pickling import reduce_exactly
-from problems_jax._traced_problem import Function, TracedProblem, Tracing, call_part, trace_problem
-from problems_jax._variables import PyTree, Variables, is_traced
+from problems_jax._traced_problem import (
+    Function,
+    Tracing,
+    call_part,
+    compiled_values,
+    ignores_a_category,
+    trace_problem,
+)
+from problems_jax._variables import Floats, PyTree, Variables, is_traced
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -106,13 +113,20 @@ class Problem:
         flat = self._variables.flatten(x)
         if flat.ndim != 1:
             raise ValueError(f"evaluate takes one point, got {len(flat)}: use jax.vmap for several")
+        point, has_categories = jnp.asarray(flat, float), bool(self._variables.categories)
+        try:
+            traced, doubts = self._tracing()
+        except TypeError:
+            traced = None
+        if has_categories and not is_traced((flat, traced)):
+            if traced is None:
+                return self._values(flat, labelled=True)
+            if ignores_a_category(traced, self._variables, flat):
+                with contextlib.suppress(TypeError, AttributeError):
+                    return self._values(flat, labelled=True)
         # Compiled code fuses multiplications and additions, and rounds less. Compiling here too
         # puts a point that a solver left on a constraint on the side where the solver saw it.
-        with contextlib.suppress(TypeError):
-            traced, doubts = self._tracing()
-            if not doubts:
-                return compiled_values(traced, jnp.asarray(flat, float))
-        return self._values(jnp.asarray(flat, float))
+        return self._values(point) if traced is None or doubts else compiled_values(traced, point)
 
     def labelled(self, x: PyTree) -> PyTree:
         """x with each category's value in place of its index, as a black box gets it.
@@ -154,9 +168,11 @@ class Problem:
         memory = vars(self).setdefault("_memory", {})
         return trace_problem(self._functions, self._variables, self.args, memory)
 
-    def _values(self, flat: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def _values(
+        self, flat: Floats, *, labelled: bool = False
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """f, g and h at a flat point, from the Python functions themselves."""
-        x = self._variables.unflatten(flat)
+        x = self._variables.labelled(flat) if labelled else self._variables.unflatten(flat)
         f, g, h = (call_part(fn, part, x, self.args) for part, fn in enumerate(self._functions))
         return f, join(g), join(h)
 
@@ -187,14 +203,6 @@ class Problem:
 
 
 _LEAVES = ("lower", "upper", "args")
-
-
-@jax.jit
-def compiled_values(
-    traced: TracedProblem, flat: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    f, g, h = traced(flat)
-    return f, join(g), join(h)
 
 
 class _Static(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from problems_jax._arguments import Numbers, Split, is_table, splits
-from problems_jax._calls import UntraceableError, call, call_objective, describe
+from problems_jax._calls import UntraceableError, call, call_objective, describe, join
 from problems_jax._tracing import Traced, noting_handled_errors, trace
 from problems_jax._variables import PyTree, Variables, is_traced
 
@@ -34,9 +34,29 @@ class TracedProblem(NamedTuple):
     def functions(self) -> tuple[Traced, ...]:
         return self.objective, self.ineq, self.eq
 
-    def __call__(self, flat: jax.Array) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
+    def __call__(self, flat: Numbers) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
         """f, g and h. Left unjoined, the constraints fuse into their sum."""
         return self.objective(flat, self.args), self.ineq(flat, self.args), self.eq(flat, self.args)
+
+
+@jax.jit
+def compiled_values(traced: TracedProblem, flat: Numbers) -> tuple[jax.Array, jax.Array, jax.Array]:
+    f, g, h = traced(flat)
+    return f, join(g), join(h)
+
+
+def ignores_a_category(traced: TracedProblem, variables: Variables, flat: np.ndarray) -> bool:
+    """Whether some category's index changes nothing here, as when it is compared with a value."""
+
+    def at(index: int, value: int) -> bytes:
+        moved = np.where(variables.mask([index]), value, flat)
+        return np.hstack(jax.device_get(compiled_values(traced, moved))).tobytes()
+
+    with jax.core.eval_context():
+        return any(
+            len({at(index, value) for value in range(len(kind.values))}) == 1
+            for index, kind in variables.categories
+        )
 
 
 class Doubt(NamedTuple):

@@ -15,6 +15,7 @@ from problems_jax._jaxprs import calls_python
 from problems_jax._traced_problem import ROLES, Doubt, TracedProblem
 from problems_jax._tracing import Traced
 from problems_jax._variables import Floats, PyTree, is_traced
+from sfabc_jax._compat import own_modes
 from sfabc_jax._compiling import light_options
 from sfabc_jax._results.space import Space, working_float
 
@@ -104,7 +105,7 @@ class Probes:
 @contextlib.contextmanager
 def _now() -> Iterator[None]:
     """Computes at once, even under a caller's `jit`, where a NaN is no fault of the user's."""
-    with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+    with jax.core.eval_context(), own_modes(), jax.transfer_guard("allow"):
         yield
 
 

@@ -14,7 +14,8 @@ from problems_jax._tracing import trace
 from problems_jax._variables import Floats, PyTree, is_traced, numpy_for
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.random import MAX_CYCLES
-from sfabc_jax._drivers import checks
+from sfabc_jax._compat import own_modes
+from sfabc_jax._drivers import checks, starts
 from sfabc_jax._drivers.cycle import Search
 from sfabc_jax._drivers.evaluation import Functions
 from sfabc_jax._drivers.stopping import Stop
@@ -32,12 +33,12 @@ class Job:
     """`make_job` gives one run's. In a batch, every leaf leads with an axis of runs, or of 1."""
 
     functions: Any  # `Functions`, or a family's `Padded`
-    lower: Any  # of the coordinates
-    upper: Any
+    lower: Floats  # of the coordinates
+    upper: Floats
     method: Method
-    mcn: Any  # apart from the method, so that a new one does not recompile
+    mcn: Floats  # apart from the method, so that a new one does not recompile
     stop: Stop
-    x0: Any  # (points, variables), or None
+    x0: Floats  # (points, variables), or None
     start: Any  # a key's two words, or a State
     space: Space = field(metadata={"static": True})
 
@@ -108,9 +109,9 @@ def make_job(
     method, space = as_method(method), Space.of(problem)
     lower, upper = (_one_point(space, bound) for bound in (problem.lower, problem.upper))
     if isinstance(start, State):
-        _check_state(start, space, method, x0)
-        space = _as_begun(space, start._space, lower, upper)
-    with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
+        starts.check_state(start, space, method, x0)
+        space = starts.as_begun(space, start._space, lower, upper)
+    with np.errstate(all="ignore"), own_modes():
         stop = Stop(
             _count("max_evaluations", max_evaluations),
             _target(target, space.sign),
@@ -118,7 +119,7 @@ def make_job(
             _count("cycles", cycles, Range(0, COUNT.high)),
         )
         box, mcn, method = space.box(lower, upper), _count("mcn", method.mcn), _scalars(method)
-        x0 = None if x0 is None else _first_sources(x0, space, lower, upper, method.sn)
+        x0 = None if x0 is None else starts.first_sources(x0, space, lower, upper, method.sn)
     if space.eq_tolerance is not None:
         method = method._with(tolerance=np.asarray(COMMON_TOLERANCE, working_float()))
     if not isinstance(start, State):
@@ -193,46 +194,3 @@ def _target(target: ArrayLike | None, sign: int) -> Floats:
             f"float32 cannot resolve f more finely than {abs(np.spacing(rounded)):.1e} at {target}"
         )
     return rounded
-
-
-def _first_sources(x0: PyTree, space: Space, lower: Floats, upper: Floats, sn: int) -> Floats:
-    points = space.variables.flatten(x0, "x0")
-    points = points.reshape(-1, points.shape[-1])
-    if not 1 <= len(points) <= sn:
-        raise ValueError(f"x0 holds {len(points)} points, but the colony has sn={sn} sources")
-    if not is_traced((points, lower, upper)):
-        lower, upper = space.limits(lower, upper)
-        # A point that was rounded to float32 on its way here is still meant to be inside.
-        slack = np.finfo(np.float32).eps * abs(points)
-        inside = np.isfinite(points) & (points >= lower - slack) & (points <= upper + slack)
-        for row, index in np.argwhere(~inside):
-            raise ValueError(
-                f"x0 has {space.variables.names[index]} = {points[row, index]}, outside its "
-                f"bounds [{lower[index]}, {upper[index]}]"
-            )
-    with jax.numpy_rank_promotion("allow"):
-        return space.encode(points).astype(working_float())
-
-
-def _check_state(state: State, space: Space, method: Method, x0: PyTree) -> None:
-    x = state._colony.sources.x
-    if x0 is not None:
-        raise ValueError("x0 starts a new run: give a key with it, not a state")
-    space.check_same(state._space)
-    if state._method != method._name:
-        raise ValueError(f"the state is from the method {state._method}, not {method._name}")
-    if x.shape[-1] != method.sn:
-        raise ValueError(f"the state has {x.shape[-1]} sources, but the method has sn={method.sn}")
-    if x.dtype != working_float():
-        raise ValueError(f"the state is in {x.dtype}, but JAX is set to {working_float()}")
-
-
-def _as_begun(space: Space, begun: Space, lower: Floats, upper: Floats) -> Space:
-    """A run keeps its coordinates, even if its bounds would now be given others."""
-    was = begun.variables.wide
-    if not is_traced((lower, upper)):
-        for index in sorted({*space.variables.wide} - {*was}):
-            if np.isinf([lower[index], upper[index]]).any():
-                name = space.variables.names[index]
-                raise ValueError(f"the state is from another problem, in which {name} had bounds")
-    return space.with_wide(was)

@@ -1,9 +1,10 @@
-"""Maps between a variable and its coordinate, for ranges that a linear one would not resolve."""
+"""The arithmetic of `Space`: a variable's scale, and an equality's."""
 
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from problems_jax._variables import Floats, Variables
@@ -45,3 +46,30 @@ def scales_of(variables: Variables) -> list[tuple[Scale, np.ndarray]]:
 
 def units_of(variables: Variables) -> np.ndarray:
     return np.where(variables.mask(variables.integers), _INTEGER_UNIT, 1).astype(np.float32)
+
+
+def module_of(array: Floats) -> ModuleType:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def ranked_like(row: np.ndarray, points: Floats) -> np.ndarray:
+    """With the points' rank, for a caller who has turned rank promotion off."""
+    return row.reshape((1,) * (points.ndim - row.ndim) + row.shape)
+
+
+def next_float(value: Floats, direction: int) -> Floats:
+    """`nextafter`, without the 64-bit bitcasts that a TPU lacks."""
+    eps = float(np.finfo(value.dtype).eps)
+    return value + direction * eps / 2 * (1 + eps) * abs(value)
+
+
+@np.errstate(all="ignore")
+def rescaled(h: Floats, old: np.ndarray, new: np.ndarray) -> Floats:
+    """h · new / old, rounded so that it is within `new` exactly when h is within `old`."""
+    xp = module_of(h)
+    factor, old, new = (
+        ranked_like(a.astype(h.dtype), h) for a in (np.asarray(new / old), old, new)
+    )
+    size = abs(h) * factor
+    beyond = np.nextafter(new, new.dtype.type(np.inf))
+    return xp.sign(h) * xp.where(abs(h) <= old, xp.minimum(size, new), xp.maximum(size, beyond))

@@ -8,15 +8,22 @@ allowed value owns an interval of the same width. No method needs to know any of
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
 from problems_jax._variables import Floats, PyTree, Variables, is_traced, numpy_for
-from sfabc_jax._results.scales import Scale, scales_of, units_of
+from sfabc_jax._results.scales import (
+    LOG,
+    Scale,
+    module_of,
+    next_float,
+    ranked_like,
+    rescaled,
+    scales_of,
+    units_of,
+)
 
 # With `eq_tolerance`, each h is scaled so that its tolerance becomes this one, the paper's.
 COMMON_TOLERANCE = 1e-4
@@ -98,18 +105,22 @@ class Space:
                 first = xp.where(here, (np.array(values) < lower[index]).sum(), first)
                 last = xp.where(here, (np.array(values) <= upper[index]).sum() - 1, last)
             first, last = cast_towards(first, np.inf), cast_towards(last, -np.inf)
-            low = xp.where(self.discrete, xp.minimum(_next(first - 0.5, 1), first), low)
-            high = xp.where(self.discrete, xp.maximum(_next(last + 0.5, -1), last), high)
+            low = xp.where(self.discrete, xp.minimum(next_float(first - 0.5, 1), first), low)
+            high = xp.where(self.discrete, xp.maximum(next_float(last + 0.5, -1), last), high)
         for scale, mask in scales_of(self.variables):
             start, end = self._inside(scale, low, high)
             low, high = xp.where(mask, start, low), xp.where(mask, end, high)
+        if xp is np:
+            self._refuse(low > high, "hold no allowed value")
         return low, high
 
     @np.errstate(all="ignore")
     def limits(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The flat bounds as they are searched: finite, and a category's those of its index."""
         xp, largest = numpy_for((lower, upper)), np.finfo(working_float()).max
-        for _, mask in scales_of(self.variables):
+        for scale, mask in scales_of(self.variables):
+            if scale is LOG:  # XLA takes anything smaller for 0
+                lower = xp.where(mask, xp.maximum(lower, 2 * np.finfo(working_float()).tiny), lower)
             # The largest float is a way to write "no bound", and every square of it overflows.
             reach = xp.clip(1e10 * xp.maximum(lower, -upper), _REACH, largest / 2)
             lower = xp.where(mask & (lower <= -largest), -reach, lower)
@@ -118,11 +129,13 @@ class Space:
             here = self.variables.mask([index])
             lower, upper = xp.where(here, 0, lower), xp.where(here, len(kind.values) - 1, upper)
         if xp is np:
-            beyond = np.maximum(abs(lower), abs(upper)) > largest
-            for first in np.flatnonzero(beyond & ~self.variables.mask([*self.variables.listed])):
-                name = self.variables.names[first]
-                raise ValueError(f"the bounds of {name} are infinite in {working_float()}")
+            self._refuse(np.maximum(abs(lower), abs(upper)) > largest, "are infinite")
         return lower, upper
+
+    def _refuse(self, faulty: np.ndarray, fault: str) -> None:
+        for index in np.flatnonzero(faulty & ~self.variables.mask([*self.variables.listed])):
+            name = self.variables.names[index]
+            raise ValueError(f"the bounds of {name} {fault} in {working_float()}")
 
     def _inside(self, scale: Scale, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Coordinates whose x stays within these bounds however a backend rounds the map."""
@@ -148,17 +161,17 @@ class Space:
     @np.errstate(all="ignore")
     def decode(self, z: Floats) -> Floats:
         """The flat points at coordinates (..., variables). NumPy in gives NumPy out."""
-        xp, x = _module(z), z
+        xp, x = module_of(z), z
         for scale, mask in scales_of(self.variables):
             # The zeros keep the other variables from overflowing, which would spoil a derivative.
-            own = xp.where(_like(mask, z), z, 0)
-            unit = _like(units_of(self.variables).astype(z.dtype), z)
-            x = xp.where(_like(mask, z), scale.decode(xp, own, unit), x)
+            own = xp.where(ranked_like(mask, z), z, 0)
+            unit = ranked_like(units_of(self.variables).astype(z.dtype), z)
+            x = xp.where(ranked_like(mask, z), scale.decode(xp, own, unit), x)
         if self.discrete.any():
-            x = xp.where(_like(self.discrete, z), xp.round(x) + 0.0, x)  # + 0 turns −0 into 0
+            x = xp.where(ranked_like(self.discrete, z), xp.round(x) + 0.0, x)  # + 0 turns −0 into 0
         for index, values in self.variables.choices:
             chosen = xp.asarray(values, x.dtype)[x[..., index].astype(np.int32)]
-            x = xp.where(_like(self.variables.mask([index]), z), chosen[..., None], x)
+            x = xp.where(ranked_like(self.variables.mask([index]), z), chosen[..., None], x)
         return x
 
     def point(self, z: Floats) -> PyTree:
@@ -189,35 +202,10 @@ class Space:
         """The user's h, (..., equalities), as the methods see it."""
         if self.eq_tolerance is None:
             return h
-        return _rescaled(h, self.tolerances(h.shape[-1]), np.array(COMMON_TOLERANCE))
+        return rescaled(h, self.tolerances(h.shape[-1]), np.array(COMMON_TOLERANCE))
 
     def decode_h(self, h: Floats) -> Floats:
         """The inverse of `encode_h`."""
         if self.eq_tolerance is None:
             return h
-        return _rescaled(h, np.array(COMMON_TOLERANCE), self.tolerances(h.shape[-1]))
-
-
-def _module(array: Floats) -> ModuleType:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def _like(row: np.ndarray, points: Floats) -> np.ndarray:
-    """With the points' rank, for a caller who has turned rank promotion off."""
-    return row.reshape((1,) * (points.ndim - row.ndim) + row.shape)
-
-
-def _next(value: Floats, direction: int) -> Floats:
-    """`nextafter`, without the 64-bit bitcasts that a TPU lacks."""
-    eps = float(np.finfo(value.dtype).eps)
-    return value + direction * eps / 2 * (1 + eps) * abs(value)
-
-
-@np.errstate(all="ignore")
-def _rescaled(h: Floats, old: np.ndarray, new: np.ndarray) -> Floats:
-    """h · new / old, rounded so that it is within `new` exactly when h is within `old`."""
-    xp = _module(h)
-    factor, old, new = (_like(a.astype(h.dtype), h) for a in (np.asarray(new / old), old, new))
-    size = abs(h) * factor
-    beyond = np.nextafter(new, new.dtype.type(np.inf))
-    return xp.sign(h) * xp.where(abs(h) <= old, xp.minimum(size, new), xp.maximum(size, beyond))
+        return rescaled(h, np.array(COMMON_TOLERANCE), self.tolerances(h.shape[-1]))
