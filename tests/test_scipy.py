@@ -104,6 +104,8 @@ def test_an_equality_and_an_impossible_inequality():
     assert result.success and result.maxcv <= 1e-4 and result.fun == pytest.approx(0.5, abs=2e-4)
     result = differential_evolution(rosen, BOX, constraints=LinearConstraint([1, 1], 5), maxiter=9)
     assert not result.success and "MAXCV = 1.0" in result.message
+    result = differential_evolution(lambda x: np.nan, BOX, maxiter=2)
+    assert not result.success and "NaN" in result.message
 
 
 @pytest.mark.parametrize(
@@ -141,6 +143,6 @@ def test_a_minimum_of_zero_is_polished_early_unless_the_polish_cannot_reach_it()
     assert cusp.success and cusp.fun < 1e-7
     # Seen from afar this is a bowl that ends at 0, but it has a dip at each whole number.
     bowl = differential_evolution(
-        lambda x: (x**2 + 20 * np.sin(np.pi * x) ** 2).sum(), [(-1e4, 1e4)] * 2, rng=0
+        lambda x: (x**2 + 20 * np.sin(np.pi * x) ** 2).sum(), [(-1e8, 1e8)] * 2, rng=0
     )
     assert bowl.fun < 1e-10

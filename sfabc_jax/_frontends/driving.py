@@ -82,9 +82,9 @@ class Driver:
         energies = population.energies
         if self.test.is_reached(energies) or population.has_collapsed(job.lower, job.upper):
             return True
-        if self.floor and self.floor.is_likely(energies):
-            return self.floor.is_reached(float(self._polished(outcome).best.f))
-        return False
+        return self.floor is not None and self.floor.is_reached(
+            energies, lambda: float(self._polished(outcome).best.f)
+        )
 
     def _polished(self, outcome: Outcome) -> Outcome:
         if self.polish is None:

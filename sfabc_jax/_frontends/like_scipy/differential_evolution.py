@@ -23,6 +23,7 @@ from sfabc_jax._frontends.polishing.polish import Polish
 from sfabc_jax._frontends.turns import elsewhere
 from sfabc_jax._methods.base import Range, check_size
 from sfabc_jax._methods.plus import SFABCPlus
+from sfabc_jax._results.result import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
@@ -195,8 +196,10 @@ def _as_scipys(
     )
     result.success = ours.feasible and ours.message in (CONVERGED, IN_PROGRESS)
     result.message = _MESSAGES.get(ours.message, _OUT_OF_ITERATIONS)
-    if not ours.feasible and ours.maxcv > 0 and ours.message != IN_PROGRESS:
+    if not ours.feasible and ours.message != IN_PROGRESS:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {ours.maxcv}"
+        if ours.status == Status.NO_FINITE_VALUE:
+            result.message = Status.NO_FINITE_VALUE.message
     if counted:
         result.nfev = counted.calls
     return result

@@ -3,29 +3,29 @@
 It would go on until its points were all the same. A polish that reaches 0 ends it much sooner.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-_AGAIN = 1e-3  # the values must fall by this much before a polish is tried once more
-_ZERO = 1e-10  # of the values
+_FALL = 1e-3  # the values must fall by at least this much before each polish
+_ZERO = 1e-10  # of a typical value, or of 1 if that is less
 
 
 class ZeroFloor:
     def __init__(self, tol: float) -> None:
-        self._tol, self._mean = float(tol), np.inf
+        self._first_fall = min(min(tol, 1) ** 2, _FALL)
         self._threshold: float | None = None
+        self._polished = np.inf
 
-    @np.errstate(all="ignore")
-    def is_likely(self, energies: np.ndarray) -> bool:
-        """Whether to try a polish now. Call it after each cycle."""
-        self._mean = float(energies.mean())
-        if not np.isfinite(self._mean):
+    def is_reached(self, energies: np.ndarray, polish: Callable[[], float]) -> bool:
+        """Call it after each cycle. A polish is repeated only once the search has beaten it."""
+        with np.errstate(all="ignore"):
+            typical = float(np.median(energies))
+        if not np.isfinite(energies).all():
             return False
         if self._threshold is None:
-            self._threshold = min(self._tol**2, _AGAIN) * self._mean
-        if not (self._mean < self._threshold and energies.min() >= 0):
+            self._threshold = self._first_fall * typical
+        if not (typical < self._threshold and 0 <= energies.min() < self._polished):
             return False
-        self._threshold = _AGAIN * self._mean
-        return True
-
-    def is_reached(self, polished: float) -> bool:
-        return abs(polished) <= _ZERO * self._mean
+        self._threshold, self._polished = _FALL * typical, polish()
+        return abs(self._polished) <= _ZERO * min(typical, 1)
