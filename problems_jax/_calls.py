@@ -2,10 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from problems_jax._variables import PyTree
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -24,7 +25,7 @@ def needs_numbers(error: BaseException) -> bool:
     return isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE)
 
 
-def describe(function: Callable[..., Any] | None, role: str) -> str:
+def describe(function: Callable[..., PyTree] | None, role: str) -> str:
     if function is None:
         return role
     name = getattr(function, "__name__", type(function).__name__)
@@ -32,7 +33,7 @@ def describe(function: Callable[..., Any] | None, role: str) -> str:
     return f"{role} `{name}`" + (f" ({code.co_filename}:{code.co_firstlineno})" if code else "")
 
 
-def call(function: Callable[..., Any] | None, role: str, *inputs: Any) -> list[jax.Array]:
+def call(function: Callable[..., PyTree] | None, role: str, *inputs: PyTree) -> list[jax.Array]:
     """What the function returns, as a list of float scalars and vectors."""
     if function is None:
         return []
@@ -63,7 +64,7 @@ def call(function: Callable[..., Any] | None, role: str, *inputs: Any) -> list[j
     return pieces
 
 
-def call_objective(function: Callable[..., Any], *inputs: Any) -> jax.Array:
+def call_objective(function: Callable[..., PyTree], *inputs: PyTree) -> jax.Array:
     pieces = call(function, "the objective", *inputs)
     if len(pieces) != 1 or pieces[0].size != 1:
         raise ValueError(

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 from jax.sharding import AbstractMesh
 from jax.tree_util import PyTreeDef
 
@@ -27,7 +28,7 @@ _LARGEST_CONSTANT = 2**16
 class Code:
     """A jaxpr with its small constants. Two are equal if they compute the same."""
 
-    def __init__(self, jaxpr: Any, consts: list[np.ndarray | None], structure: PyTreeDef) -> None:
+    def __init__(self, jaxpr: Jaxpr, consts: list[np.ndarray | None], structure: PyTreeDef) -> None:
         self.jaxpr, self.consts, self.structure = jaxpr, consts, structure
         self._fingerprint = _jaxprs.fingerprint((jaxpr, consts)), structure
         self._hash = hash(self._fingerprint)
@@ -64,7 +65,7 @@ class Traced:
     @property
     def size(self) -> int:
         """How many numbers it returns."""
-        return sum(variable.aval.size for variable in self.code.jaxpr.outvars)
+        return sum(variable.aval.size for variable in self.code.jaxpr.outvars)  # type: ignore[attr-defined, misc]
 
     @property
     def ignores_first_input(self) -> bool:
@@ -99,6 +100,8 @@ def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Trac
         fixed.append(const if small else None)
         if not small:
             moving.append(const)
+    if hasattr(jaxpr, "with_consts"):  # from jax 0.12 on, a jaxpr holds on to its constants
+        jaxpr = jaxpr.with_consts([None] * len(fixed))
     return Traced(moving, Code(jaxpr, fixed, jax.tree.structure(shapes)))
 
 
@@ -109,7 +112,7 @@ def noting_handled_errors(noted: list[str]) -> Iterator[None]:
     `except Exception: return 1e10` would otherwise turn such an error into a constant.
     """
 
-    def on_call(frame: FrameType, *_: object) -> Any:
+    def on_call(frame: FrameType, *_: object) -> Callable[..., Any] | None:
         if not frame.f_code.co_exceptiontable:
             return None
         if frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
@@ -117,7 +120,9 @@ def noting_handled_errors(noted: list[str]) -> Iterator[None]:
         frame.f_trace_lines = False
         return on_event
 
-    def on_event(frame: FrameType, event: str, about: Any) -> Any:
+    def on_event(
+        frame: FrameType, event: str, about: tuple[type, BaseException]
+    ) -> Callable[..., Any]:
         if event == "exception" and (isinstance(about[1], TypeError) or needs_numbers(about[1])):
             noted.append(f"{about[0].__name__} at {frame.f_code.co_filename}:{frame.f_lineno}")
         return on_event

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(tree: PyTree) -> Any:
+def numpy_for(tree: PyTree) -> ModuleType:
     """NumPy for known values, which keeps float64 and compiles nothing; `jnp` for traced ones."""
     return jnp if is_traced(tree) else np
 
@@ -78,7 +79,7 @@ class Variables:
         ]
 
     @property
-    def listed(self) -> dict[int, tuple[Any, ...]]:
+    def listed(self) -> dict[int, tuple[object, ...]]:
         """The `choices` that a `Problem` takes, by position."""
         return dict(self.choices) | {index: kind.values for index, kind in self.categories}
 

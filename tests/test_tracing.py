@@ -64,6 +64,18 @@ def test_an_array_that_changes_in_place(size):
     assert (program_of(old) == program_of(of(objective))) == (size > 3)  # large data is an input
 
 
+def test_a_closed_over_tracer_is_an_input_and_is_not_kept():
+    programs = []
+
+    def outer(centre):
+        programs.append(program_of(of(lambda x: x[0] - centre)))
+
+    with jax.checking_leaks():
+        jax.vmap(outer)(jnp.zeros(2))
+        jax.eval_shape(outer, jnp.zeros(()))
+    assert programs[0] == programs[1]
+
+
 def test_args_that_change_in_place_are_read_at_each_call():
     args = {"gain": np.ones(2), "offset": 1.0}
     problem = of(lambda x, a: a["gain"] @ x + a["offset"], args=args)
