@@ -11,7 +11,7 @@ from sfabc_jax._compat import enable_x64
 
 KEY, RUNS, NEVER = jax.random.key(7), 6, -1e300
 CENTRE = np.array([0.3, -0.2, 0.1, 0.4])
-SMOOTH, KINKED, STEPPED, NOISY, ENTROPY = range(5)
+SMOOTH, KINKED, STEPPED, NOISY, ENTROPY, WALLED, HUGE = range(7)
 
 
 def objective(y, args):
@@ -23,6 +23,8 @@ def objective(y, args):
         jnp.floor(100 * abs(d).sum()),
         d @ d + 1e-3 * jnp.sin(1e12 * x).sum(),
         ((x + 1) * jnp.log(20 * (x + 1))).sum(),  # NaN on the lower bounds
+        jnp.where(x[0] > args["wall"], jnp.nan, d @ d),
+        jnp.where(x[0] > args["wall"], np.finfo(float).max, d @ d),
     ]
     return jnp.stack(kinds)[args["kind"]] + args["offset"]
 
@@ -62,6 +64,20 @@ def test_a_search_keeps_off_bounds_where_the_function_is_undefined():
     assert_reached(solve(ENTROPY, 600, -4 / (20 * np.e) + 1e-8))
 
 
+@pytest.mark.parametrize("kind", [WALLED, HUGE])
+def test_the_objective_may_be_undefined_wherever_a_constraint_is_violated(kind):
+    assert_reached(solve(kind, 1000, 0.2**2 + 1e-7))
+
+
+def test_the_effort_says_where_the_evaluations_went_and_why_searches_ended():
+    smooth, impossible = solve(SMOOTH, 5000).effort, solve(SMOOTH, 1000, wall=-3.0).effort
+    assert (smooth.colony + smooth.local_search == 5000).all()
+    assert (smooth.colony > smooth.local_search).all() and (smooth.converged > 0).all()
+    assert not smooth.infeasible.any()
+    assert (impossible.infeasible > 0).all() and not impossible.converged.any()
+    assert (solve(NOISY, 5000).effort.stalled > 0).all()
+
+
 def test_a_fixed_variable_stays_fixed():
     result = solve(SMOOTH, 130, 0.2**2 + 1.4**2 + 1e-9, upper=np.array([1.0, 1, 1, -1]))
     assert_reached(result)
@@ -76,8 +92,8 @@ def test_the_colony_solves_what_differences_cannot():
 
 @pytest.mark.parametrize("kind", [STEPPED, NOISY])
 def test_searches_that_predict_nothing_are_given_up(kind):
-    spent = solve(kind, 20_000).state._colony.extra.local.evaluations
-    assert np.median(spent) < 400 and spent.max() < 1000  # of the 3,700 that they may have
+    spent = solve(kind, 20_000).effort.local_search
+    assert np.median(spent) < 400 and spent.max() < 1000  # their allowance alone is 1,700
 
 
 def test_an_impossible_constraint_gives_the_least_violation():
@@ -142,6 +158,31 @@ def test_onlookers_put_right_one_variable_at_a_time():
 
 def test_a_search_follows_a_long_valley_to_its_end():
     assert np.median(in_30_variables(False, 20_000)) < 1e-6
+
+
+def test_a_run_of_few_cycles_is_not_all_local_search():
+    def rastrigin(x):
+        return (x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)).sum()
+
+    problem = sf.Problem(rastrigin, np.full(3, -5.12), np.full(3, 5.12))
+    assert (sf.solve(problem, KEY, sf.SFABCPlus(mcn=300), runs=20).f < 1e-9).all()
+
+
+def test_many_equalities_are_met_and_their_bands_used():
+    """A chain of 30 springs that stiffen: each link's force is given, and the end is pulled out."""
+    forces = np.linspace(0.1, 0.5, 30)
+
+    def imbalance(x):
+        stretch = jnp.diff(x[:30], prepend=0.0)
+        return stretch + stretch**3 - forces * x[30]
+
+    def stretches(load):
+        return [np.roots([1, 0, 1, -force])[-1].real for force in forces * load + 1e-4]
+
+    problem = sf.Problem(lambda x: -x[29], np.zeros(31), np.r_[np.full(30, 12), 1], eq=imbalance)
+    result = sf.solve(problem, KEY, "sfabc-plus", runs=3, max_evaluations=2000)
+    assert result.feasible.all()
+    np.testing.assert_allclose(result.f, -sum(stretches(1)), atol=1e-7)
 
 
 def reaches_optimum(name, budget, accuracy=1e-4, method="sfabc-plus"):

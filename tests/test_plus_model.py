@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 from sfabc_jax._compat import enable_x64
-from sfabc_jax._methods.plus import model
-from sfabc_jax._methods.plus.qp import solve_qp
+from sfabc_jax._methods.plus import model, qp
+from sfabc_jax._methods.plus.qp import Programme, solve_qp
 
 VARIABLES, ROWS, CASES = 5, 9, 60
 
@@ -26,9 +26,10 @@ def programmes(cap):
 
 
 @jax.jit
-def solve_all(slope, rows, low, high, cap):
+def solve_all(slope, rows, low, high, cap, pins=None, release=True):
     slack = jnp.full_like(low, 100 * jnp.finfo(low.dtype).eps)
-    return jax.vmap(solve_qp)(slope, rows, low, high, cap, slack, jnp.ones(CASES, bool))
+    programme = Programme(slope, rows, low, high, cap, slack)
+    return jax.vmap(solve_qp, (0, 0, None))(programme, pins, release)
 
 
 def by_scipy(slope, rows, low, high, cap):
@@ -54,7 +55,8 @@ def by_scipy(slope, rows, low, high, cap):
 def test_the_qp_solver_agrees_with_scipy(cap, x64, accuracy):
     cases = programmes(cap)
     with enable_x64(x64):
-        z, multipliers, _ = map(np.asarray, solve_all(*cases))
+        z, multipliers, _, complete = map(np.asarray, solve_all(*cases))
+    assert complete.all()
     expected = [by_scipy(*case) for case in zip(*cases, strict=True)]
     np.testing.assert_allclose(z, expected, atol=accuracy)
     stationarity = cases[0] + z + np.einsum("cij,ci->cj", cases[1], multipliers)
@@ -71,9 +73,45 @@ def test_a_response_moves_its_own_active_row_alone():
         )
 
 
+def banded(dependent):
+    """Programmes that can be met, whose last four rows are narrow bands, and the bands' centres."""
+    rng = np.random.default_rng(2)
+    rows = rng.normal(size=(CASES, ROWS, VARIABLES))
+    if dependent:
+        rows[:, -2] = rows[:, -4] - 2 * rows[:, -3]
+    inside = np.einsum("cij,cj->ci", rows, rng.normal(size=(CASES, VARIABLES)))
+    width = np.where(np.arange(ROWS) < ROWS - 4, rng.random(inside.shape), 0.05)
+    slope, cap = 3 * rng.normal(size=(CASES, VARIABLES)), np.full_like(inside, 1e4)
+    return (slope, rows, inside - width, inside + width, cap), inside[:, -4:]
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_a_factorised_start_leads_to_the_same_solution(dependent):
+    cases, centres = banded(dependent)
+    cold = solve_all(*cases)
+    for pins in (centres, cases[2][:, -4:], cases[3][:, -4:]):
+        warm = solve_all(*cases, pins)
+        assert warm.complete.all()
+        np.testing.assert_allclose(warm.z, cold.z, atol=1e-8)
+
+
+def test_pins_that_are_not_released_hold():
+    cases, centres = banded(False)
+    z = solve_all(*cases, centres, False).z
+    np.testing.assert_allclose(np.einsum("cij,cj->ci", cases[1][:, -4:], z), centres, atol=1e-9)
+
+
+def test_a_programme_that_is_cut_short_says_so(monkeypatch):
+    cases = programmes(30.0)
+    whole = solve_all(*cases)
+    monkeypatch.setattr(qp, "PIVOTS", 1)
+    cut = jax.vmap(solve_qp)(Programme(*cases, np.full_like(cases[4], 1e-13)))
+    wrong = abs(cut.z - whole.z).max(1) > 1e-6
+    assert wrong.any() and not cut.complete[wrong].any()
+
+
 def updated(root, z, change):
-    plan = model.Plan(z, np.zeros(0), *[None] * 6)
-    new = np.asarray(model.updated_root(jnp.asarray(root), plan, jnp.asarray(change)[None]))
+    new = np.asarray(model.updated_root(*map(jnp.asarray, (root, z, change))))
     return new @ new.T
 
 
@@ -82,7 +120,7 @@ def test_the_update_of_the_root_is_self_scaling_bfgs():
     root, z = rng.normal(size=(4, 4)), rng.normal(size=4)
     inverse, step = root @ root.T, root @ z
     change = (np.linalg.inv(inverse) + np.diag([1.0, 2, 3, 4])) @ step
-    inverse *= np.clip(z @ z / (step @ change), *model.STRETCH)
+    inverse *= np.clip(z @ z / (step @ change), *model.SELF_SCALING)
     turn = np.eye(4) - np.outer(step, change) / (step @ change)
     textbook = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
     np.testing.assert_allclose(updated(root, z, change), textbook, atol=1e-10)

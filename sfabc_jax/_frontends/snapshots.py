@@ -11,7 +11,7 @@ import numpy as np
 
 from sfabc_jax._compat import enable_x64
 from sfabc_jax._forking import check_not_forked
-from sfabc_jax._frontends.staged.run import Run
+from sfabc_jax._frontends.staged.run import STRAYS, Run
 from sfabc_jax._frontends.turns import Plan, Turn
 from sfabc_jax._frontends.values import Memory
 from sfabc_jax._results.state import State
@@ -37,7 +37,9 @@ class Snapshot(NamedTuple):
             while (table := arrays.get(f"told.{turn}")) is not None:
                 self._check_same_points(run.block, table[: len(run.block)])
                 run, turn = run.told(table, self.counts), turn + 1
-        if self.asked:
+        if "strays" in arrays:
+            run = run.with_strays(arrays["strays"])
+        elif self.asked:
             self._check_same_points(run.wanted, arrays["wanted"])
             self._check_same_points(run.block, arrays["waiting"])
             run = run._replace(block=arrays["waiting"])
@@ -62,6 +64,8 @@ def take(turn: Turn, asked: bool) -> Snapshot:
     run = turn.run
     arrays = {f"told.{index}": table for index, table in enumerate(run.tables)}
     arrays |= {"waiting": run.block, "wanted": run.wanted}
+    if run.phase == STRAYS:
+        arrays["strays"] = run.block
     if turn.memory:
         arrays["known.x"], arrays["known.values"] = turn.memory.contents()
     return Snapshot(
@@ -80,6 +84,7 @@ def read(path: str | os.PathLike[str], plan: Plan) -> tuple[Plan, Snapshot]:
         for name, value in _settings(plan).items():
             if (saved := file.header["settings"].get(name)) != value:
                 raise file.refusal(f"was saved with {name}={saved!r}, not {value!r}")
+        plan = plan._replace(problem=file.problem(plan.problem))
         counts = tuple(file.header["counts"] or ()) or None
         state = file.state(plan.problem, *counts) if counts else None
     for name in ("waiting", "wanted", *("known.x", "known.values") * plan.cache):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from problems_jax._pickling import reduce_exactly
 from problems_jax._variables import PyTree
-from sfabc_jax._results.state import State
+from sfabc_jax._results.state import Effort, State
 
 
 class Status(enum.IntEnum):
@@ -136,6 +136,11 @@ class Result:
     _ending: jax.Array | None = field(default=None, repr=False)  # the status, had x been feasible
 
     __reduce__ = reduce_exactly
+
+    @property
+    def effort(self) -> Effort:
+        """How the evaluations were spent and why the local searches ended, as of `state`."""
+        return self.state.effort
 
     @property
     def labelled(self) -> PyTree:

@@ -11,6 +11,7 @@ from problems_jax._pickling import reduce_exactly
 from problems_jax._variables import PyTree
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony
+from sfabc_jax._compat import own_modes
 from sfabc_jax._results.space import Space
 
 T = TypeVar("T")
@@ -44,6 +45,30 @@ class Best(NamedTuple):
     violation: jax.Array
 
 
+class Effort(NamedTuple):
+    """How a run spent its evaluations, and why its local searches ended.
+
+    Only `SFABCPlus` has local searches. One that is still under way is in none of the counts.
+
+    Attributes:
+        colony: the evaluations of the first sources and of the bees.
+        local_search: those of the local searches, finite differences included.
+        converged: the searches whose model saw nothing more to gain.
+        dominated: those given up because they were not going to beat the best point so far.
+        infeasible: those that could not reduce their violation of the constraints further.
+        stalled: those whose steps kept failing, as on noise, kinks or undefined values.
+        exhausted: those that reached their limit of iterations.
+    """
+
+    colony: jax.Array
+    local_search: jax.Array
+    converged: jax.Array
+    dominated: jax.Array
+    infeasible: jax.Array
+    stalled: jax.Array
+    exhausted: jax.Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
@@ -60,16 +85,19 @@ class State:
     __reduce__ = reduce_exactly
 
     @property
+    @own_modes()
     def sources(self) -> PyTree:
         """The food sources, like x with a leading axis of sn."""
         return self._space.point(self._colony.sources.x.swapaxes(-1, -2))
 
     @property
+    @own_modes()
     def f(self) -> jax.Array:
         """Each source's objective, (sn,). The worst infinity where a value was not finite."""
         return self._space.sign * self._colony.sources.f
 
     @property
+    @own_modes()
     def phi(self) -> jax.Array:
         """Each source's Φ (Eq. 7) at the current δ, (sn,)."""
         return self._each_run(lambda s: violation(s._colony.sources, s._colony.delta))
@@ -105,6 +133,17 @@ class State:
         return self._colony.evaluations[..., 0]
 
     @property
+    @own_modes()
+    def effort(self) -> Effort:
+        """How the evaluations were spent, and why the local searches ended."""
+        total, local = self.evaluations, getattr(self._colony.extra, "local", None)
+        if local is None:
+            return Effort(total, *[0 * total] * (len(Effort._fields) - 1))
+        endings = (local.endings[..., row, 0] for row in range(local.endings.shape[-2]))
+        return Effort(total - local.evaluations[..., 0], local.evaluations[..., 0], *endings)
+
+    @property
+    @own_modes()
     def best(self) -> Best:
         """The `x`, `f` and `violation` of the best point evaluated, judged as a result is."""
 

@@ -22,11 +22,13 @@ from sfabc_jax._drivers.job import Job, make_job
 from sfabc_jax._methods import METHODS
 from sfabc_jax._results.space import Space, working_float
 from sfabc_jax._results.state import State
+from sfabc_jax._storage import migrations
 from sfabc_jax._storage.files import write_atomically
 
 FORMAT = "sfabc-jax"
-VERSION = 1
+VERSION = 2
 
+_VERSIONS = range(1, VERSION + 1)
 _READERS = {"state": "sfabc_jax.load", "ask-tell": "AskTell.load"}
 _PROBES = 8
 
@@ -155,6 +157,14 @@ def read(path: str | os.PathLike[str], kind: str, problem: Problem) -> File:
     return file
 
 
+def with_points(state: State, table: np.ndarray) -> State:
+    """One run's state after evaluating the columns (x, f, g, h) outside any cycle."""
+    arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state._colony)}
+    arrays |= migrations.with_points(arrays | {"tolerance": np.asarray(state._tolerance)}, table)
+    colony = jax.tree.map_with_path(lambda path, _: arrays[_name(path)], state._colony)
+    return dataclasses.replace(state, _colony=colony)
+
+
 def _open(path: str | os.PathLike[str]) -> File:
     data, file = Path(path).read_bytes(), File(os.fspath(path), {}, {})
     if not b"PK".startswith(data[:2]):
@@ -163,7 +173,7 @@ def _open(path: str | os.PathLike[str]) -> File:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = {name: archive.read(name) for name in archive.namelist()}  # checks each CRC
         file.header.update(json.loads(members.pop("header.json", "{}")))
-        if file.header.get("version") == VERSION:
+        if file.header.get("version") in _VERSIONS:
             for name, member in members.items():
                 array = np.lib.format.read_array(io.BytesIO(member), allow_pickle=False)
                 file.arrays[name.removesuffix(".npy")] = array
@@ -171,20 +181,26 @@ def _open(path: str | os.PathLike[str]) -> File:
         raise file.refusal(f"is truncated or damaged: {error}") from error
     if file.header.get("format") != FORMAT:
         raise file.refusal("is not a file that sfabc-jax saved, or has lost its header")
-    if file.header.get("version") != VERSION:
+    if file.header.get("version") not in _VERSIONS:
         raise file.refusal(
-            f"has format version {file.header.get('version')}, and this release reads version "
+            f"has format version {file.header.get('version')}, and this release reads up to "
             f"{VERSION}: upgrade sfabc-jax"
         )
+    if file.header["version"] == 1:
+        method, asked = file.header.get("method"), file.header.get("asked", False)
+        try:
+            return file._replace(arrays=migrations.from_version_1(file.arrays, method, asked))
+        except KeyError as error:
+            raise file.refusal(f"is damaged: it lacks the array {error.args[0]}") from error
     return file
 
 
-def _check_problem(problem: Any) -> None:
+def _check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return "colony." + jax.tree_util.keystr(path, simple=True, separator=".")
 
 

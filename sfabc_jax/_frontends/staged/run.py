@@ -12,6 +12,9 @@ from sfabc_jax._frontends.staged.packing import Packed
 from sfabc_jax._frontends.values import Values
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
+from sfabc_jax._storage import checkpoint
+
+STRAYS = -1  # in place of a phase: points that an earlier release asked for
 
 
 class Run(NamedTuple):
@@ -54,7 +57,14 @@ class Run(NamedTuple):
         table[:size], table[size:, self.wanted] = self.block, told
         return table
 
+    def with_strays(self, block: np.ndarray) -> "Run":
+        """Waits first for these points, which are no part of a cycle and may only set a record."""
+        return self._replace(block=block, wanted=np.ones(block.shape[1], bool), phase=STRAYS)
+
     def told(self, table: np.ndarray, counts: tuple[int, int]) -> "Run":
+        if self.phase == STRAYS:
+            state = checkpoint.with_points(self.state(keep_g=True), table)
+            return Run.resume(dataclasses.replace(self.job, start=state), counts)
         evaluations = self.evaluations + int(np.count_nonzero(self.wanted))
         if self.counts is not None:
             packed = stages.accept(self.packed, self.phase, table=table)

@@ -1,4 +1,4 @@
-"""SFABCPlus. `forage` runs its colony and `refine` its local searches."""
+"""SFABCPlus. `forage` runs its colony, `refine` its local searches, and `allocation` shares out."""
 
 from sfabc_jax._methods.plus.method import SFABCPlus
 

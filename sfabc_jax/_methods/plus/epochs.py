@@ -1,16 +1,21 @@
 """What a colony of SFABCPlus holds between two restarts, and how it ranks its sources."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony import bees
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.ordering import Rank, best_lanes, violation
+from sfabc_jax._colony.ordering import Rank, best_lanes, best_of, violation
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._colony.xla import add_up, fenced, take
-from sfabc_jax._methods.plus import habits
+from sfabc_jax._colony.xla import add_up, fenced
+from sfabc_jax._methods.base import Method
+from sfabc_jax._methods.plus import adaptation
+from sfabc_jax._methods.plus.runwise import sums
+
+if TYPE_CHECKING:
+    from sfabc_jax._methods.plus.method import SFABCPlus
 
 FIRST_DELTA = 0.4  # of the typical |h| in the box
 
@@ -19,18 +24,23 @@ class Epoch(NamedTuple):
     former: Array  # (variables, lanes): the point that each source last replaced
     excess: Array  # (lanes,): the sources' violation of the inequalities, in units of `scales`
     scales: Array  # (inequalities, runs): each one's typical violation in the box
-    habits: habits.Habits
+    memory: adaptation.Memory
     size: Array  # (runs,): this many sources fly, in the first slots. The rest have retired
     improved_at: Array  # (runs,): the cycle in which the leader was last beaten
     spent: Array  # (runs,): the next flight scatters the colony
 
 
-def settle(method: Any, hive: Hive, colony: Colony, found: Points) -> tuple[Colony, Epoch]:
+def of(colony: Colony) -> Epoch:
+    return colony.extra.epoch
+
+
+def settle(method: "SFABCPlus", hive: Hive, colony: Colony, found: Points) -> tuple[Colony, Epoch]:
     """A new colony at these points, which also set the scales and the first tolerances."""
 
     def typical(values: Array) -> Array:
-        sizes = hive.by_run(jnp.where(found.excess < jnp.inf, abs(values), 0))
-        return sizes.sum(-1) / jnp.maximum((sizes > 0).sum(-1, dtype=sizes.dtype), 1)
+        counts = (found.excess < jnp.inf) & (values > -jnp.inf) & (values != 0)
+        total, count = sums(hive, jnp.where(counts, abs(values), 0), counts)
+        return total / jnp.maximum(count, 1)
 
     scales = typical(found.g)
     scales = jnp.where(scales > 0, scales, 1)
@@ -42,7 +52,7 @@ def settle(method: Any, hive: Hive, colony: Colony, found: Points) -> tuple[Colo
         colony = colony._replace(
             epsilon=jnp.where(least < jnp.inf, least, 0), delta=jnp.maximum(delta, method.tolerance)
         )
-    untrained = habits.initial(hive, method.onlookers)
+    untrained = adaptation.initial(hive, method.onlookers)
     size, spent = jnp.full(hive.runs, hive.sn, jnp.uint32), jnp.zeros(hive.runs, bool)
     return colony, Epoch(found.x, excess, scales, untrained, size, colony.cycle, spent)
 
@@ -54,17 +64,22 @@ def order(hive: Hive, colony: Colony, epoch: Epoch) -> Rank:
 
 
 def leader(hive: Hive, colony: Colony) -> Array:
-    """Each run's x_B."""
-    return take(colony.sources.x, best_lanes(order(hive, colony, colony.extra.epoch), hive.runs))
+    """The lane of each run's x_B."""
+    return best_lanes(order(hive, colony, of(colony)), hive.runs)
 
 
-def record(method: Any, hive: Hive, colony: Colony) -> Array:
+def record(method: Method, hive: Hive, colony: Colony) -> Array:
     """Each run's least feasible f so far, or +inf."""
-    return hive.by_run(feasible_f(method, colony.best)).min(1)
+    return feasible_f(method, best_of(colony.best, hive.runs, method.tolerance))
 
 
-def feasible_f(method: Any, points: Points) -> Array:
+def feasible_f(method: Method, points: Points) -> Array:
     return jnp.where(violation(points, method.tolerance) == 0, points.f, jnp.inf)
+
+
+def is_gain(old: Array, new: Array) -> Array:
+    """Whether f fell by more than polishing one minimum could explain."""
+    return old - new > jnp.finfo(new.dtype).eps ** 0.5 * abs(new)
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:

@@ -10,8 +10,8 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._colony.xla import fenced, take
-from sfabc_jax._methods.plus import habits
-from sfabc_jax._methods.plus.habits import ONLOOKER, Choice
+from sfabc_jax._methods.plus import adaptation, epochs
+from sfabc_jax._methods.plus.adaptation import ONLOOKER, Choice
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
 
@@ -23,9 +23,9 @@ def fly(
 
     `leader` is the lane of x_B, and `record` is each run's best point so far.
     """
-    x, epoch = colony.sources.x, colony.extra.epoch
+    x, epoch = colony.sources.x, epochs.of(colony)
     words = random.draw(hive, colony.cycle, bees.EMPLOYED, 6 + (len(x) + 1) // 2)
-    choice = habits.choose(hive, epoch.habits, len(x), words)
+    choice = adaptation.choose(hive, epoch.memory, len(x), words)
     scouting = exhausted & (choice.kind != ONLOOKER)
     leaders = _group_leaders(hive, order)
     guide, partner, other = _companions(hive, leaders, hive.spread(epoch.size), words)

@@ -1,6 +1,6 @@
 """The global half of SFABCPlus: one flight for each source, and what the colony makes of it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,23 +11,26 @@ from sfabc_jax._colony.ordering import Rank, best_lanes, best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.xla import fenced, take
-from sfabc_jax._methods.plus import epochs, flights, habits, pace, turnover
+from sfabc_jax._methods.plus import adaptation, allocation, epochs, flights, pace, turnover
+from sfabc_jax._methods.plus.runwise import sums
 
-# Over a horizon, ε and δ shrink by about e to this power:
-TIGHTEN = 40.0  # while most sources are within them,
-CREEP = 2.0  # and otherwise, unless δ would miss its deadline
+if TYPE_CHECKING:
+    from sfabc_jax._methods.plus.method import SFABCPlus
+
+# Over a horizon, ε and δ shrink by about e to this power, unless δ would miss its deadline:
+DECAY = 40.0, 2.0  # while most sources are within them, and otherwise
 
 
 class Memo(NamedTuple):
     order: Rank
     leader: Array
-    choice: habits.Choice
+    choice: adaptation.Choice
     scouting: Array
     record: Array
 
 
-def propose(method: Any, hive: Hive, colony: Colony, awake: Array) -> Flight:
-    epoch = colony.extra.epoch
+def propose(method: "SFABCPlus", hive: Hive, colony: Colony, awake: Array) -> Flight:
+    epoch = epochs.of(colony)
     order = epochs.order(hive, colony, epoch)
     top = hive.spread(best_lanes(order, hive.runs))
     exhausted = bees.spent(method, hive, colony) & (hive.first + hive.slot != top)
@@ -43,31 +46,39 @@ def propose(method: Any, hive: Hive, colony: Colony, awake: Array) -> Flight:
     return Flight(v, hive.slot < hive.spread(flying), memo)
 
 
-def accept(method: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
+def accept(
+    method: "SFABCPlus", hive: Hive, colony: Colony, flight: Flight, found: Points
+) -> Colony:
     """An onlooker's point replaces no source, which would cost the colony its variety."""
-    memo, extra, epoch = flight.memo, colony.extra, colony.extra.epoch
-    flew, tried = flight.flown[:: hive.sn], flight.flown & (memo.choice.kind != habits.ONLOOKER)
+    memo, extra, epoch = flight.memo, colony.extra, epochs.of(colony)
+    flew, tried = flight.flown[:: hive.sn], flight.flown & (memo.choice.kind != adaptation.ONLOOKER)
     excess = epochs.scaled_excess(hive, found, epoch.scales)
     new = bees.ranked(colony, found._replace(excess=excess))
     # A gain of the record is worth as much as the same gain at every source.
-    on_record = (memo.record - epochs.feasible_f(method, found)) * hive.spread(epoch.size)
+    f = epochs.feasible_f(method, found)
+    on_record = (memo.record - f) * hive.spread(epoch.size)
     won, taken, leads, gain = _judge(memo, new, tried, on_record)
+    flags = flight.flown, leads, epochs.is_gain(memo.record, f), memo.order.level == 0
+    spent, leaders, records, within = sums(hive, *flags)
     epoch = epoch._replace(
         former=jnp.where(won, colony.sources.x, epoch.former),
         excess=jnp.where(taken, excess, epoch.excess),
-        improved_at=jnp.where(hive.by_run(leads).any(1), colony.cycle, epoch.improved_at),
+        improved_at=jnp.where(leaders > 0, colony.cycle, epoch.improved_at),
     )
     if method.adaptation:
-        epoch = epoch._replace(habits=habits.learn(hive, epoch.habits, memo.choice, gain))
+        epoch = epoch._replace(memory=adaptation.learn(hive, epoch.memory, memo.choice, gain))
     trials = jnp.where(won | (taken & memo.scouting), 0, colony.trials + tried)
     colony = colony._replace(
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
     if method.dynamic_tolerances and len(found.g) + len(found.h):
-        colony = _tightened(method, hive, colony, memo.order, epoch.size, flew)
+        colony = _tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts:
         colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, extra.floor)
     colony, epoch = turnover.resized(hive, colony, epoch, flew)
+    if extra.local is not None:
+        account = allocation.after_colony(extra.local.account, len(found.x), spent, records > 0)
+        extra = extra._replace(local=extra.local._replace(account=account))
     return colony._replace(extra=extra._replace(epoch=epoch))
 
 
@@ -86,10 +97,9 @@ def _judge(memo: Memo, new: Rank, tried: Array, on_record: Array) -> tuple[Array
 
 
 def _tightened(
-    method: Any, hive: Hive, colony: Colony, order: Rank, size: Array, flew: Array
+    method: "SFABCPlus", hive: Hive, colony: Colony, within: Array, size: Array, flew: Array
 ) -> Colony:
-    within = hive.by_run(order.level == 0).sum(1, dtype=jnp.uint32)
-    rate = jnp.where(2 * within > size, TIGHTEN, CREEP) / pace.horizon(colony)
+    rate = jnp.where(2 * within > size.astype(jnp.int32), *DECAY) / pace.horizon(colony)
     factor = 1 / (1 + rate)
     if len(colony.sources.h):
         to_go = jnp.fmax(method.tolerance / colony.delta, jnp.finfo(rate.dtype).eps)

@@ -1,10 +1,12 @@
 """SFABCPlus: this project's own method, a colony and a local search that share one budget."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight, Phase
@@ -27,11 +29,11 @@ class SFABCPlus(Method):
     """A self-tuning colony with restarts, and SQP on finite differences. It is not the paper's.
 
     Local searches go first, and solve most smooth problems in a few hundred evaluations. The
-    colony takes over when they stop paying, and they then polish its best source now and then.
+    colony joins in when they stop paying, and the budget then follows whichever sets records.
 
     Args:
-        sn: the number of food sources. A cycle evaluates one point for each, and in some cycles
-            up to n + 3 more for the local search. As `max_evaluations` runs out the worst sources
+        sn: the number of food sources. A cycle evaluates one point for each, or up to n + 2 for
+            the local search, or both. As `max_evaluations` runs out the worst sources
             retire, down to 12, unless `mcn` is given.
         mcn: the number of cycles. By default enough to spend `max_evaluations`, or else about
             what `SFABC` does: 232,000 evaluations, or 152,000 for a problem with equalities.
@@ -56,20 +58,23 @@ class SFABCPlus(Method):
     dynamic_tolerances: bool = switch()
 
     def _start(self, hive: Hive, colony: Colony) -> Colony:
-        local = refine.start(hive, colony) if self.local_search else None
+        local = refine.start(hive, colony, len(colony.sources.g)) if self.local_search else None
         colony, epoch = epochs.settle(self, hive, colony, colony.sources)
         return colony._replace(extra=Extra(epoch, local))
 
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
         if not self.local_search:
             return colony
-        local = refine.schedule(hive, colony)
-        return colony._replace(extra=colony.extra._replace(local=local))
+        colony = refine.stored(colony, refine.schedule(hive, colony))
+        # A cycle of rest counts neither towards the colony's stagnation nor towards a stall.
+        rests, epoch = ~self._awake(hive, colony), epochs.of(colony)
+        extra = colony.extra._replace(epoch=epoch._replace(improved_at=epoch.improved_at + rests))
+        return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
 
     def _awake(self, hive: Hive, colony: Colony) -> Array:
         if not self.local_search:
             return jnp.ones(hive.runs, bool)
-        return ~refine.comes_first(hive, colony)
+        return ~refine.displaces_colony(hive, colony)
 
     def _forage(self, hive: Hive, colony: Colony) -> Flight:
         return forage.propose(self, hive, colony, self._awake(hive, colony))
@@ -79,25 +84,27 @@ class SFABCPlus(Method):
 
     @property
     def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
-        local = (
-            Phase(refine.probes, refine.accept_probes, refine.is_due),
-            Phase(refine.step, refine.accept_step, refine.is_due),
-            Phase(refine.correction, refine.accept_correction, refine.is_due),
+        if not self.local_search:
+            return (Phase(SFABCPlus._forage, forage.accept),)
+        return (
+            Phase(SFABCPlus._forage, forage.accept, SFABCPlus._awake),
+            Phase(refine.probes, refine.accept_probes, refine.is_probing),
+            Phase(refine.trial, refine.accept_trial, refine.is_trying),
         )
-        return (Phase(SFABCPlus._forage, forage.accept), *(local if self.local_search else ()))
 
-    def _cycles(self, has_equalities: bool, max_evaluations: Any) -> Any:
+    def _cycles(self, has_equalities: ArrayLike, max_evaluations: Array | None) -> ArrayLike:
         if max_evaluations is None:
-            return max((152_000 if has_equalities else 232_000) // self.sn, 2 * refine.OPENING)
-        # In the opening the colony may wait.
-        return pace.cycles(self.sn, max_evaluations) + refine.OPENING * self.local_search
+            return np.maximum(np.where(has_equalities, 152_000, 232_000) // self.sn, 600)
+        # An upper bound: the colony rests only while it has cycles to spare.
+        resting = max_evaluations // 8 + 600 if self.local_search else 0
+        return pace.cycles(self.sn, max_evaluations) + resting
 
-    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Array]:
         # Smart flights draw the colony together, which is wanted sooner when evaluations are few.
         return {"limit": jnp.clip(colony.budget / 500, 50, 150)}
 
     def _extra_numbers(self, variables: int) -> int:
         return variables * (self.sn + variables * self.local_search)
 
-    def _budget(self, mcn: Any, max_evaluations: Any) -> Any:
+    def _budget(self, mcn: Array, max_evaluations: Array | None) -> Array:
         return self.sn * (mcn + 1.0) if max_evaluations is None else max_evaluations

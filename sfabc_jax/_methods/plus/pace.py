@@ -1,7 +1,6 @@
 """How SFABCPlus paces itself, so that it converges by the end of a budget of any size."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,11 +22,11 @@ def horizon(colony: Colony) -> Array:
 
 def size(hive: Hive, colony: Colony) -> Array:
     """The sources that should fly: as many as the evaluations left can carry to the horizon."""
-    affordable = jnp.ceil(_remaining(hive, colony) / horizon(colony))
+    affordable = jnp.ceil(remaining(hive, colony) / horizon(colony))
     return jnp.minimum(jnp.maximum(affordable, FEWEST), hive.sn).astype(jnp.uint32)
 
 
-def cycles(sn: int, evaluations: Any) -> Any:
+def cycles(sn: int, evaluations: Array) -> Array:
     """Enough for a colony that follows `size` to spend these evaluations."""
     fewest = min(sn, FEWEST)
     shrinking = math.ceil(LONGEST_HORIZON * math.log(sn / fewest))
@@ -36,25 +35,20 @@ def cycles(sn: int, evaluations: Any) -> Any:
 
 def cycles_to_deadline(hive: Hive, colony: Colony, size: Array) -> Array:
     """The cycles, at this size, until δ must be final. A run past its plan has no deadline."""
-    by_evaluations = (_remaining(hive, colony) - SPARE * colony.budget) / size
+    by_evaluations = (remaining(hive, colony) - SPARE * colony.budget) / size
     by_cycles = jnp.where(
         colony.cycle <= colony.mcn, (1 - SPARE) * colony.mcn - colony.cycle, jnp.inf
     )
     return jnp.maximum(jnp.minimum(by_evaluations, by_cycles), 1)
 
 
-def allowance(colony: Colony) -> Array:
-    """The evaluations that searches may spend before the colony flies."""
-    return jnp.minimum(12 * jnp.sqrt(colony.budget), 4000)
-
-
 def is_closing(hive: Hive, colony: Colony) -> Array:
     """Whether only enough is left to polish what has been found."""
     needed = CLOSING_CYCLES * (FEWEST + len(colony.sources.x) + 2)
-    return _remaining(hive, colony) < jnp.minimum(CLOSING_SHARE * colony.budget, needed)
+    return remaining(hive, colony) < jnp.minimum(CLOSING_SHARE * colony.budget, needed)
 
 
-def _remaining(hive: Hive, colony: Colony) -> Array:
+def remaining(hive: Hive, colony: Colony) -> Array:
     """The evaluations left, or +inf for a run that is planned in cycles or is past its plan."""
     left = colony.budget - colony.evaluations
     in_evaluations = colony.budget < hive.sn * colony.mcn.astype(float)

@@ -1,204 +1,202 @@
-"""The local half of SFABCPlus: when searches run and where they start, for a batch of runs.
+"""The local half of SFABCPlus, for a batch of runs: when searches run, and their two phases."""
 
-A batch pays for a phase whenever any run is in it, so searches run in windows that the cycle number
-fixes: a long opening, and then a short one now and then. A search that a window cuts short goes on
-in the next, unless it has led for long. A closing window, as the budget ends, polishes the record.
-"""
-
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._colony import bees, moves, random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._methods.plus import epochs, pace, search
+from sfabc_jax._methods.base import Method
+from sfabc_jax._methods.plus import allocation, epochs, model, pace, search, starts, trials
 from sfabc_jax._methods.plus.model import Point, Region
-from sfabc_jax._methods.plus.search import Search
+from sfabc_jax._methods.plus.runwise import choose, sums
+from sfabc_jax._methods.plus.search import RUNNING, Search
+from sfabc_jax._methods.plus.starts import FROM_LEADER, FROM_RECORD
 
-OPENING = 300  # cycles
-PERIOD = 200.0
-WINDOW = 20.0
-SHARE = 0.1  # of the evaluations, beyond the allowance. Only a leading search may go over it.
-MAX_DOUBTS = 2.0
-RANDOM_RADIUS = 0.5
-POLISH_RADIUS = 0.1
-
-# The first search of a window starts at the leader and the second at the record. The rest start
-# anywhere or, three times in four if there are discrete variables, beside the record.
-FROM_LEADER, FROM_RECORD = 0, 1
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Refinement(NamedTuple):
     """Each leaf ends in the axis of runs."""
 
     search: Search
-    active: Array  # the run does an iteration in this cycle
-    cycle: Array  # the cycle for which `active` was decided
+    account: allocation.Account
+    active: Array  # the run searches in this cycle
+    cycle: Array  # the one for which that was decided
+    in_window: Array
     closing: Array  # the last window has opened
-    turn: Array  # the searches begun in this window
-    origin: Array  # the turn of the current search
-    evaluations: Array
-    doubts: Array  # rises with each search whose model never predicted a step, else falls
+    turn: Array  # of the next search, which says where it starts
+    origin: Array  # the turn of the current one
+    baseline: Array  # the record when it began
     floor: Array  # of the leader's basin, or +inf if unknown
+    evaluations: Array
+    endings: Array  # (5, runs): the searches that ended with each status
 
 
-def start(hive: Hive, colony: Colony) -> Refinement:
-    found, zero = colony.sources, jnp.zeros_like(colony.cycle)
-    idle = search.idle(len(found.x), len(found.g) + len(found.h))
+def of(colony: Colony) -> Refinement:
+    return colony.extra.local
+
+
+def stored(colony: Colony, local: Refinement) -> Colony:
+    return colony._replace(extra=colony.extra._replace(local=local))
+
+
+def start(hive: Hive, colony: Colony, inequalities: int) -> Refinement:
+    zero, unknown = jnp.zeros_like(colony.cycle), jnp.full_like(colony.budget, jnp.inf)
+    idle = search.idle(len(colony.sources.x), inequalities + len(colony.sources.h))
     idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], hive.runs, -1), idle)
-    no = zero > 0
-    return Refinement(idle, no, colony.cycle, no, zero, zero, zero, zero, zero + jnp.inf)
+    account, endings = allocation.opened(colony), jnp.zeros((search.EXHAUSTED, hive.runs), "int32")
+    flags = {"active": zero > 0, "in_window": zero == 0, "closing": zero > 0}
+    counts = {"cycle": colony.cycle, "turn": zero, "origin": zero, "evaluations": zero}
+    return Refinement(
+        idle, account, **flags, **counts, baseline=unknown, floor=unknown, endings=endings
+    )
 
 
 def schedule(hive: Hive, colony: Colony) -> Refinement:
     """Decides which runs search in this cycle. One whose cycle did not advance has stopped."""
-    local, cycle = colony.extra.local, colony.cycle
-    running, opening = cycle != local.cycle, cycle <= OPENING
-    into_window = (cycle - OPENING) % PERIOD - (PERIOD - WINDOW)
-    turn = jnp.where(running & ~opening & (into_window == 0), FROM_LEADER, local.turn)
-    local = _closed(local, turn, jnp.where(running, pace.is_closing(hive, colony), local.closing))
-    current, closing = local.search, local.closing
-    veteran = current.running & ~current.plan.restoring & (current.age > search.MAX_AGE)
-    in_window = opening | (into_window >= 0) | closing | veteran
-    affordable = closing | (local.evaluations < pace.allowance(colony) + SHARE * colony.evaluations)
-    hopeful = (local.turn <= FROM_RECORD) | (~closing & (local.doubts < MAX_DOUBTS))
-    wanted = jnp.where(current.running, affordable | current.leading, affordable & hopeful)
-    return local._replace(active=running & in_window & wanted & ~hive.discrete.all(), cycle=cycle)
-
-
-def comes_first(hive: Hive, colony: Colony) -> Array:
-    """Whether the colony should wait, because searches alone may well solve the problem."""
-    local = colony.extra.local
-    early = (colony.cycle <= OPENING) & (local.evaluations < pace.allowance(colony))
-    return local.active & early & (local.doubts < MAX_DOUBTS) & ~hive.discrete.any()
-
-
-def probes(method: Any, hive: Hive, colony: Colony) -> Flight:
-    region = _region(method, hive, colony)
-    local = _with_new_searches(method, hive, colony, region)
-    points, wanted = _each_run(search.probes)(local.search, region)
-    x = points.transpose(1, 2, 0).reshape(len(region.span), -1)
-    wanted = (wanted & local.active).T.ravel()
-    return Flight(x, wanted, memo=(local, wanted))
-
-
-def accept_probes(method: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
-    (local, wanted), region = flight.memo, _region(method, hive, colony)
-    # A run that was stopped among its probes takes them again if it is continued.
-    local = local._replace(active=local.active & hive.by_run(flight.flown == wanted).all(1))
-    values = hive.by_run(_as_point(found).values).transpose(2, 0, 1)
-    planned = _each_run(search.accept_probes)(local.search, region, values, local.active)
-    return _advanced(hive, colony, local, planned, flight)
-
-
-def step(method: Any, hive: Hive, colony: Colony) -> Flight:
-    local = colony.extra.local
-    x, wanted = _each_run(search.step)(local.search, _region(method, hive, colony))
-    return Flight(x, wanted & local.active)
-
-
-def accept_step(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
-    local = colony.extra.local
-    tried = search.accept_step(local.search, _as_point(found), flight.flown)
-    return _advanced(hive, colony, local, tried, flight)
-
-
-def correction(method: Any, hive: Hive, colony: Colony) -> Flight:
-    local = colony.extra.local
-    x, wanted = _each_run(search.correction)(local.search, _region(method, hive, colony))
-    return Flight(x, wanted & local.active)
-
-
-def accept_correction(
-    method: Any, hive: Hive, colony: Colony, flight: Flight, found: Points
-) -> Colony:
-    local, region = colony.extra.local, _region(method, hive, colony)
-    judged = _each_run(search.accept_correction)(
-        local.search, region, _as_point(found), flight.flown, epochs.record(method, hive, colony)
+    local = of(colony)
+    running, current = colony.cycle != local.cycle, local.search
+    correcting = current.corrections > 0
+    closing = jnp.where(running & ~correcting, pace.is_closing(hive, colony), local.closing)
+    opens = running & ~closing & ~local.in_window & (colony.cycle % allocation.PERIOD == 0)
+    # The closing window drops a search that is behind, and starts one at the record.
+    closes = closing & ~local.closing
+    dropped = closes & ~current.leading & (current.status == RUNNING)
+    current = current._replace(status=jnp.where(dropped, search.DOMINATED, current.status))
+    # A window starts from the leader again only if the last one got to explore.
+    turn = jnp.where(opens & (local.turn > FROM_RECORD + 2), FROM_LEADER, local.turn)
+    turn, under_way = jnp.where(closes, FROM_RECORD, turn), current.status == RUNNING
+    in_window = (closing | ~running | (local.account.credit > 0)) & (
+        opens | closes | local.in_window
     )
-    ended = local.active & ~judged.running
-    # The record is often a minimum already, so a search from it that fails says nothing.
-    doubt = jnp.where(judged.trusted, -1, (local.origin != FROM_RECORD).astype(jnp.int32))
-    local = local._replace(
-        doubts=jnp.clip(local.doubts + ended * doubt, 0, 4),
-        floor=jnp.where(ended & (local.origin == FROM_LEADER), judged.floor, local.floor),
-    )
-    return _advanced(hive, colony, local, judged, flight)
-
-
-def is_due(_: Any, __: Hive, colony: Colony) -> Array:
-    return colony.extra.local.active
-
-
-def _closed(local: Refinement, turn: Array, closing: Array) -> Refinement:
-    """The closing window drops a search that is behind, and starts one at the record."""
-    opens, current = closing & ~local.closing, local.search
+    insists = under_way & (correcting | current.leading)
+    active = jnp.where(closing, under_way | (turn == FROM_RECORD), in_window | insists)
     return local._replace(
-        search=current._replace(running=current.running & (current.leading | ~opens)),
-        turn=jnp.where(opens, FROM_RECORD, jnp.where(closing, local.turn, turn)),
+        search=current,
+        active=active & running & ~hive.discrete.all(),
+        cycle=colony.cycle,
+        in_window=in_window,
         closing=closing,
+        turn=turn,
+        endings=_counted(local, dropped, current.status),
     )
 
 
-def _with_new_searches(method: Any, hive: Hive, colony: Colony, region: Region) -> Refinement:
-    local = colony.extra.local
-    words = random.draw(hive, colony.cycle, bees.FREE_STREAM, 1 + len(region.span))
-    u = random.unit(words[:, :: hive.sn])
-    x = moves.anywhere(u[1:], region.lower, region.upper)
-    best = best_of(colony.best, hive.runs, method.tolerance).x
-    beside = hive.discrete.any() & (local.turn % 4 != 3)
-    x = jnp.where(beside, _beside(hive, best, u[1:], region), x)
-    x = jnp.where(local.turn == FROM_LEADER, epochs.leader(hive, colony), x)
-    x = jnp.where(local.turn == FROM_RECORD, best, x)
-    polishing = (local.turn <= FROM_RECORD) & (colony.cycle > 1)
-    radius = jnp.where(polishing, POLISH_RADIUS * region.zoom(x), RANDOM_RADIUS)
-    # The best spacing depends on the function's rounding errors, so the record is tried with many.
-    power = jnp.where(local.turn == FROM_RECORD, 0.25 + 0.4 * u[0], 0.5)
-    starting = local.active & ~local.search.running
-    return local._replace(
-        search=search.begin(local.search, starting, x, radius, jnp.finfo(x.dtype).eps ** power),
+def displaces_colony(hive: Hive, colony: Colony) -> Array:
+    local = of(colony)
+    return local.active & local.in_window & allocation.may_rest(hive, colony)
+
+
+def is_probing(_: Method, __: Hive, colony: Colony) -> Array:
+    return of(colony).active & (of(colony).search.corrections == 0)
+
+
+def probes(method: Method, hive: Hive, colony: Colony) -> Flight:
+    local, region = of(colony), _region(method, hive, colony)
+    due, best = is_probing(method, hive, colony), best_of(colony.best, hive.runs, method.tolerance)
+    where = starts.start(hive, colony, region, best.x, local.turn, ~local.endings.any(0))
+    starting = due & (local.search.status != RUNNING)
+    local = local._replace(
+        search=search.begin(local.search, starting, *where),
         turn=local.turn + starting,
         origin=jnp.where(starting, local.turn, local.origin),
+        baseline=jnp.where(starting, epochs.feasible_f(method, best), local.baseline),
     )
+    points, wanted = _each_run(search.probes)(local.search, region)
+    wanted = (wanted & due).T.ravel()
+    return Flight(points.transpose(1, 2, 0).reshape(len(best.x), -1), wanted, (local, due, wanted))
 
 
-def _beside(hive: Hive, x: Array, u: Array, region: Region) -> Array:
-    """x with about one discrete variable moved by one, for a search to adapt the others to."""
-    chance = 1 / (1 + hive.discrete.sum(dtype=x.dtype))
-    move = jnp.where(u < 0.7 * chance, -1, jnp.where(1 - u < 0.7 * chance, 1, 0))
-    return moves.clip(x + jnp.where(hive.discrete, move, 0), region.lower, region.upper)
+def accept_probes(
+    method: Method, hive: Hive, colony: Colony, flight: Flight, found: Points
+) -> Colony:
+    (begun, due, wanted), region = flight.memo, _region(method, hive, colony)
+    # A run that was stopped among its probes takes them again if it is continued.
+    spent, asked = sums(hive, flight.flown, wanted)
+    whole = spent == asked
+    values = hive.by_run(_as_point(found).values).transpose(2, 0, 1)
+    plan = functools.partial(search.accept_probes, equalities=len(found.h))
+    planned = begun._replace(search=_each_run(plan)(begun.search, region, values, due & whole))
+    local = choose(due & whole, planned, of(colony))
+    # If what is left of the budget grants no probe, the colony must spend it.
+    in_window = local.in_window & (whole | (spent > 0))
+    local = local._replace(active=local.active & whole, in_window=in_window)
+    return stored(colony, _paid(local, spent))
 
 
-def _advanced(hive: Hive, colony: Colony, local: Refinement, new: Search, flight: Flight) -> Colony:
+def is_trying(_: Method, __: Hive, colony: Colony) -> Array:
+    return of(colony).active
+
+
+def trial(method: Method, hive: Hive, colony: Colony) -> Flight:
+    x, wanted = _each_run(trials.trial)(of(colony).search, _region(method, hive, colony))
+    return Flight(x, wanted & of(colony).active, memo=wanted)
+
+
+def accept_trial(
+    method: Method, hive: Hive, colony: Colony, flight: Flight, found: Points
+) -> Colony:
+    local, record = of(colony), epochs.record(method, hive, colony)
+    tried = _each_run(trials.accept_trial)(
+        local.search, _region(method, hive, colony), _as_point(found), flight.flown, record
+    )
+    judged = local.active & (flight.flown == flight.memo)
+    ended, explored = judged & (tried.status != RUNNING), local.origin > FROM_RECORD
+    set_record = tried.leading & epochs.is_gain(local.baseline, record)
+    account = allocation.after_search(
+        local.account,
+        set_record=set_record & explored,
+        repeated=tried.leading
+        & ~set_record
+        & starts.is_anywhere(local.origin)
+        & (record < jnp.inf),
+        # The record is often a minimum already, so a search from it that fails says nothing.
+        failed=~tried.trusted & (local.origin != FROM_RECORD),
+    )
     local = local._replace(
-        search=search.choose(local.active, new, local.search),
-        evaluations=local.evaluations + hive.by_run(flight.flown).sum(1, dtype=jnp.int32),
+        search=choose(judged, tried, local.search),
+        account=choose(ended, account, local.account),
+        floor=jnp.where(ended & (local.origin == FROM_LEADER), tried.floor, local.floor),
+        endings=_counted(local, ended, tried.status),
     )
-    return colony._replace(extra=colony.extra._replace(local=local))
+    return stored(colony, _paid(local, flight.flown))
 
 
-def _region(method: Any, hive: Hive, colony: Colony) -> Region:
-    current = colony.extra.local.search
+def _counted(local: Refinement, ended: Array, status: Array) -> Array:
+    codes = jnp.arange(1, len(local.endings) + 1, dtype=jnp.int32)[:, None]
+    return local.endings + (ended & (status == codes))
+
+
+def _paid(local: Refinement, spent: Array) -> Refinement:
+    account = allocation.after_points(local.account, spent)
+    return local._replace(account=account, evaluations=local.evaluations + spent)
+
+
+def _region(method: Method, hive: Hive, colony: Colony) -> Region:
+    current = of(colony).search
     lower, upper = (
         jnp.broadcast_to(bound[:, :: hive.sn], current.at.x.shape)
         for bound in (hive.lower, hive.upper)
     )
     count = len(current.plan.weights)
     equality = jnp.arange(count, dtype=jnp.int32)[:, None] >= count - len(colony.sources.h)
-    tolerance = jnp.broadcast_to(method.tolerance, hive.runs)
+    tolerance = jnp.broadcast_to(method.tolerance, (1, hive.runs))
     low, high = jnp.where(equality, -tolerance, -jnp.inf), jnp.where(equality, tolerance, 0)
     return Region(lower, upper, jnp.where(hive.discrete, 0, upper - lower), low, high)
 
 
 def _as_point(found: Points) -> Point:
-    return Point(found.x, jnp.concatenate([found.f[None], found.g, found.h]))
+    g = jnp.maximum(found.g, jnp.finfo(found.g.dtype).min)  # −inf is satisfied
+    return Point(found.x, jnp.concatenate([model.defined(found.f)[None], g, found.h]))
 
 
-def _each_run(function: Callable[..., Any]) -> Callable[..., Any]:
+def _each_run(function: Callable[P, T]) -> Callable[P, T]:
     return jax.vmap(function, -1, -1)

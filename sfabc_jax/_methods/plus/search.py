@@ -1,184 +1,136 @@
-"""One run's local search: trust-region SQP on forward differences.
+"""One run's local search, trust-region SQP on forward differences: its state and its probes.
 
-An iteration is three flights. `probes` measure the slopes, `step` tries the model's minimum, and
-`correction` pulls that trial back onto curved constraints. Each gives its points and a mask of
-those that it needs.
+An iteration measures the slopes and plans a step here. `trials` tries the step, and
+`trust_region` draws the conclusions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony.moves import clip
 from sfabc_jax._methods.plus import model
-from sfabc_jax._methods.plus.model import Plan, Point, Region
-from sfabc_jax._methods.plus.qp import norm, times
+from sfabc_jax._methods.plus.model import Limits, Plan, Point, Region
+from sfabc_jax._methods.plus.qp import times
+from sfabc_jax._methods.plus.runwise import choose
 
-WARY_REACH = 0.9
-OVERSHOOT = 0.05  # a correction aims inside by this share of the violation
-SHRINK = 0.3
-HOPE = 30.0  # a search ends when this many more gains like the next would not set a record
-STUCK = 0.01
-MAX_AGE = 100.0
-MAX_LEADING_AGE = 1000.0
+FRACTION_TO_BOUNDARY = 0.9
+
+# A search's `status`: under way, or why it ended.
+RUNNING, CONVERGED, DOMINATED, INFEASIBLE, STALLED, EXHAUSTED = range(6)
+# Its `stage`. Many equalities are first held at 0, which takes no pivots, and then anywhere in
+# their bands. A search that converges a hair outside its constraints takes wider margins to land.
+CENTRED, BANDED, LANDING = range(3)
 
 
 class Search(NamedTuple):
     at: Point
-    trial: Point
+    trial: Point  # the best try at this iteration's step, which is at `plan.z`
+    shift: Array  # of z: the correction to try next
     slopes: Array  # of `at.values`, per width of the box
     root: Array
     plan: Plan
     radius: Array
-    spacing: Array  # of the differences
-    age: Array
-    running: Array
-    moved: Array  # the slopes are out of date
-    wary: Array  # a trial had no finite value, so keep off the bounds, where that is most common
+    spacing: Array  # the widest for the differences
+    floor: Array  # the least merit in this basin if the search has found it, else +inf
+    iterations: Array
+    corrections: Array  # tried in this iteration
+    status: Array
+    stage: Array
+    stale: Array  # the slopes are out of date
+    interior: Array  # a point had no finite value, so keep off the bounds and the inequalities
     trusted: Array  # the model has predicted a step well
     leading: Array  # the search is at the run's record, or expects to be
-    floor: Array  # the least merit in this basin if the search has found it, else +inf
-
-
-def choose(condition: Array, new: Any, old: Any) -> Any:
-    """`jnp.where` over pytrees. Leaves that did not change cost nothing."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 def idle(variables: int, constraints: int) -> Search:
     zero, no = jnp.zeros(()), jnp.zeros((), bool)
     x, each = jnp.zeros(variables), jnp.zeros(constraints)
     at, slopes = Point(x, jnp.zeros(1 + constraints)), jnp.zeros((1 + constraints, variables))
-    plan = Plan(x, each, slopes[1:], each, each, zero, zero, no)
-    root = jnp.zeros((variables, variables))
-    return Search(at, at, slopes, root, plan, zero, zero, jnp.int32(0), no, no, no, no, no, zero)
+    plan = Plan(x, each, slopes[1:], at.values, each, each, zero, zero, no)
+    root, none = jnp.zeros((variables, variables)), jnp.int32(0)
+    counts = none, none, jnp.int32(CONVERGED), jnp.int32(BANDED)
+    return Search(at, at, x, slopes, root, plan, zero, zero, zero, *counts, no, no, no, no)
 
 
 def begin(search: Search, starting: Array, x: Array, radius: Array, spacing: Array) -> Search:
+    """The rest is set in the first iteration."""
     begun = search._replace(at=search.at._replace(x=x), radius=radius, spacing=spacing)
-    yes, no = jnp.array(True), jnp.array(False)
-    begun = begun._replace(
-        age=jnp.int32(0), running=yes, moved=yes, wary=no, trusted=no, leading=no
-    )
-    return choose(starting, begun, search)
+    return choose(starting, begun._replace(iterations=jnp.int32(0)), search)
 
 
 def probes(search: Search, region: Region) -> tuple[Array, Array]:
-    """The point itself, needed only at the start, and then its neighbour along each variable."""
-    x = search.at.x
+    """The point itself and then its neighbour along each variable, and which of them are needed."""
+    x, first = search.at.x, search.iterations == 0
     points = jnp.where(jnp.eye(len(x) + 1, len(x), -1, bool), _neighbours(search, region), x)
-    return points, jnp.append(search.age == 0, search.moved & (region.span > 0))
+    return points, jnp.append(first, (first | search.stale) & (region.span > 0))
 
 
-def accept_probes(search: Search, region: Region, values: Array, active: Array) -> Search:
-    first, plan = search.age == 0, search.plan
-    at = search.at._replace(values=jnp.where(first, values[0], search.at.values))
-    slopes = (values[1:] - at.values).T * (region.span / (_neighbours(search, region) - at.x))
-    slopes = jnp.where(search.moved, jnp.where(jnp.isfinite(slopes), slopes, 0), search.slopes)
-    learnt = model.updated_root(search.root, plan, slopes - search.slopes)
+def accept_probes(
+    search: Search, region: Region, values: Array, wanted: Array, equalities: int
+) -> Search:
+    """Updates the model from the probes' values, one row for each, and plans a step."""
+    first, plan, x = search.iterations == 0, search.plan, search.at.x
+    at = Point(x, jnp.where(first, values[0], search.at.values))
+    offsets = jnp.where(region.span > 0, (_neighbours(search, region) - x) / region.span, 0)
+    slopes, probed = (values[1:] - at.values).T / offsets, first | search.stale
+    undefined = probed & (~jnp.isfinite(slopes[0]) & (offsets != 0)).any()
+    known = jnp.where(first, 0, search.slopes)
+    slopes = jnp.where(probed & jnp.isfinite(slopes), slopes, known)
+    change = times((slopes - known).T, jnp.append(1.0, plan.multipliers))
     root = jnp.where(
         first | plan.restoring,
         model.first_root(slopes[0], search.radius, region),
-        jnp.where(search.moved, learnt, search.root),
+        model.updated_root(search.root, plan.z, change),
     )
-    reach = jnp.where(search.wary, WARY_REACH, 1)
-    # At the usual spacing √eps, this is 11 eps in float32 and 220 in float64.
-    rounding = search.spacing**1.7
-    plan = model.make_plan(at, slopes, root, region, search.radius, reach, rounding, active)
-    return search._replace(at=at, slopes=slopes, root=root, plan=plan)
-
-
-def step(search: Search, region: Region) -> tuple[Array, Array]:
-    x = _reached(search, region, search.plan.z)
-    return x, (x != search.at.x).any()
-
-
-def accept_step(search: Search, found: Point, flown: Array) -> Search:
-    return search._replace(trial=choose(flown, found, search.at))
-
-
-def correction(search: Search, region: Region) -> tuple[Array, Array]:
-    shift = _shift(search, region)
-    x = _reached(search, region, search.plan.z + shift)
-    outside = (region.violations(search.trial.values[1:]) > 0).any()
-    return x, outside & (norm(shift) < norm(search.plan.z)) & (x != search.trial.x).any()
-
-
-def accept_correction(
-    search: Search, region: Region, found: Point, flown: Array, record: Array
-) -> Search:
-    """Moves to the better of the two trials if it is a gain, and resizes the trust region."""
-    plan = search.plan
-    before, plain, corrected = (_merit(p, plan, region) for p in (search.at, search.trial, found))
-    use_found = flown & (corrected < plain)
-    gain = before - jnp.where(use_found, corrected, plain)
-    moved, predicted = gain > 0, (gain > 0) & (gain > 0.1 * plan.gain)
-    radius = jnp.where(
-        predicted,
-        jnp.maximum(search.radius, jnp.where(gain > 0.5 * plan.gain, 2 * plan.length, 0)),
-        jnp.where(moved, 0.5, SHRINK) * plan.length,
+    opening = CENTRED if model.factorised(len(x), equalities) else BANDED
+    search = search._replace(
+        at=at,
+        slopes=slopes,
+        root=root,
+        status=jnp.int32(RUNNING),
+        stage=jnp.where(first, opening, search.stage),
+        interior=undefined | (search.interior & ~first),
     )
-    # Slopes predict even noise over their own spacing, and a plateau over any length.
-    telling = (plan.length > 100 * search.spacing) & (search.slopes[0] != 0).any()
-    return _reviewed(search, region, before, gain, record)._replace(
-        at=choose(moved, choose(use_found, found, search.trial), search.at),
-        plan=plan._replace(z=plan.z + jnp.where(use_found, _shift(search, region), 0)),
-        radius=radius,
-        age=search.age + 1,
-        moved=moved,
-        wary=search.wary | (plain == jnp.inf),
-        trusted=search.trusted | (predicted & telling),
-    )
-
-
-def _reviewed(search: Search, region: Region, merit: Array, gain: Array, record: Array) -> Search:
-    """Ends a search that has arrived, or that is not worth going on with."""
-    plan, f, eps = search.plan, search.at.values[0], jnp.finfo(merit.dtype).eps
-    rounding = 4 * eps * abs(f) + times(plan.weights, plan.margin)
-    converged = ~(plan.gain > rounding) | (plan.length < 10 * eps) | (merit == jnp.inf)
-    interior = ~plan.restoring & (plan.length < 0.9 * search.radius)
-    hopeless = interior & (search.age > 2) & (merit - HOPE * plan.gain > record)
-    stuck = plan.restoring & (plan.gain < STUCK * (merit - f) * jnp.minimum(10 * search.radius, 1))
-    collapsed = search.radius < 0.01 * search.spacing * region.zoom(search.at.x)
-    # The record already counts this search's own step, which may have gained more than predicted.
-    leading = merit - jnp.fmax(plan.gain, 2 * gain) <= record
-    old = search.age > jnp.where(leading, MAX_LEADING_AGE, MAX_AGE)
-    # On a plateau the model converges without having seen the basin.
-    sensed = ((search.slopes != 0).any(0) | (region.span == 0)).all()
+    limits = _limits(search, region, offsets)
     return search._replace(
-        running=~(converged | hopeless | stuck | collapsed | old),
-        leading=leading,
-        floor=jnp.where((converged | hopeless) & interior & sensed, merit - plan.gain, jnp.inf),
+        plan=model.make_plan(at, slopes, root, region, limits, equalities, wanted)
+    )
+
+
+def finest(search: Search) -> Array:
+    """The least that the spacing shrinks to."""
+    eps = jnp.finfo(search.spacing.dtype).eps
+    return jnp.maximum(search.spacing * eps**0.25, 10 * eps)
+
+
+def _limits(search: Search, region: Region, offsets: Array) -> Limits:
+    x, steepness, landing = search.at.x, abs(search.slopes[1:]), search.stage == LANDING
+    # Rounding must not break a constraint. At the usual spacing √eps, this allows for 11 eps of
+    # its terms in float32 and 220 in float64.
+    rounding = jnp.maximum(search.spacing**1.7, 4 * jnp.finfo(x.dtype).eps)
+    size = jnp.where(region.span > 0, abs(x) / region.span + 0.01 * region.zoom(x), 0)
+    margin = jnp.where(landing, 4, 1) * rounding * times(steepness, size)
+    # Nor must a probe, where the objective may be undefined beyond it.
+    probed = 2 * (steepness * abs(offsets)).max(1)
+    return Limits(
+        radius=search.radius,
+        reach=jnp.where(search.interior, FRACTION_TO_BOUNDARY, 1),
+        margin=margin + jnp.where(search.interior & (region.low == -jnp.inf), probed, 0),
+        # Constraints that leave no inside would contradict each other without the slack.
+        slack=jnp.where(landing | search.interior, 0.25, 3),
+        sides=search.plan.multipliers,
+        centred=search.stage == CENTRED,
     )
 
 
 def _neighbours(search: Search, region: Region) -> Array:
-    x, span = search.at.x, region.span * region.zoom(search.at.x)
+    """The differences shrink with the steps, or they could not resolve a sharp minimum."""
+    x, zoom = search.at.x, region.zoom(search.at.x)
+    spacing = jnp.clip(search.plan.length / zoom / 100, finest(search), search.spacing)
+    spacing, span = jnp.where(search.iterations == 0, search.spacing, spacing), region.span * zoom
     # Far from the origin x itself is coarse, so the offset grows.
-    offset = search.spacing * jnp.sqrt(span) * jnp.sqrt(jnp.maximum(span, abs(x)))
+    offset = spacing * jnp.sqrt(span) * jnp.sqrt(jnp.maximum(span, abs(x)))
     probed = jnp.where(x + offset > region.upper, x - offset, x + offset)
     return clip(probed, region.lower, region.upper)
-
-
-def _reached(search: Search, region: Region, z: Array) -> Array:
-    move = jnp.nan_to_num(times(search.root, z))
-    limit = jnp.where(search.plan.restoring, 1, 2) * search.radius
-    return clip(
-        search.at.x + region.span * jnp.clip(move, -limit, limit), region.lower, region.upper
-    )
-
-
-def _shift(search: Search, region: Region) -> Array:
-    """The second-order correction: a Newton step to just inside the active constraints."""
-    plan, constraints = search.plan, search.trial.values[1:]
-    inside = plan.margin + OVERSHOOT * region.violations(constraints)
-    inside = jnp.minimum(inside, (region.high - region.low) / 2)
-    aim = jnp.where(plan.multipliers > 0, region.high - inside, region.low + inside)
-    return times(plan.response.T, jnp.where(plan.multipliers != 0, aim - constraints, 0))
-
-
-def _merit(point: Point, plan: Plan, region: Region) -> Array:
-    merit = point.values[0] + times(plan.weights, region.violations(point.values[1:]))
-    return jnp.where(jnp.isfinite(merit), merit, jnp.inf)

@@ -1,33 +1,34 @@
-"""How a colony of SFABCPlus learns which kinds of flight pay, and with what step."""
+"""Which kinds of flight pay, by probability matching, and with what step, as in JADE."""
 
 import functools
+from collections.abc import Iterable
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from sfabc_jax._colony import random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.xla import add_up, fenced
+from sfabc_jax._methods.plus.runwise import sums
 
 # Three kinds of flight are employed bees, with an MR of 1/2n or one of those below. One variable
 # always changes, as in Eq. 4, and an onlooker changes no other.
 ONLOOKER = 3
-MIDDLE_MR = 0.3
-HIGH_MR = 0.9
+CROSSOVER_RATES = 0.3, 0.9
 LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
 LEARNING_RATE = 0.1
 STEP_SPREAD = 0.15
 
 
-class Habits(NamedTuple):
+class Memory(NamedTuple):
     """One row for each kind of flight, one column for each run."""
 
     steps: Array  # the typical step of the flights that gained
-    yields: Array  # a flight's recent share of the colony's gains
+    rewards: Array  # a flight's recent share of the colony's gains
 
 
 class Choice(NamedTuple):
@@ -38,19 +39,19 @@ class Choice(NamedTuple):
     step: Array
 
 
-def initial(hive: Hive, onlookers: bool) -> Habits:
+def initial(hive: Hive, onlookers: bool) -> Memory:
     shape = (ONLOOKER + onlookers, hive.runs)
-    return Habits(jnp.full(shape, 0.5, float), jnp.ones(shape, float))
+    return Memory(jnp.full(shape, 0.5, float), jnp.ones(shape, float))
 
 
-def choose(hive: Hive, habits: Habits, variables: int, words: Array) -> Choice:
+def choose(hive: Hive, memory: Memory, variables: int, words: Array) -> Choice:
     """Takes 2 rows of words."""
-    return _choose(hive.spread(_shares(habits)), hive.spread(habits.steps), 0.5 / variables, words)
+    return _choose(hive.spread(_shares(memory)), hive.spread(memory.steps), 0.5 / variables, words)
 
 
-def _shares(habits: Habits) -> Array:
-    free = 1 - len(habits.yields) * LEAST_SHARE
-    return LEAST_SHARE + free * habits.yields / add_up(habits.yields)
+def _shares(memory: Memory) -> Array:
+    free = 1 - len(memory.rewards) * LEAST_SHARE
+    return LEAST_SHARE + free * memory.rewards / add_up(memory.rewards)
 
 
 @fenced
@@ -58,29 +59,24 @@ def _choose(shares: Array, steps: Array, low_mr: float, words: Array) -> Choice:
     spin, s = random.unit(words[0]), random.signed_unit(words[1])
     kind = sum(((spin > edge).astype(jnp.int32) for edge in accumulate(shares[:-1])), jnp.int32(0))
 
-    def of_kind(values: Any) -> Array:
+    def of_kind(values: Iterable[ArrayLike]) -> Array:
         return lax.select_n(kind, *(jnp.full_like(spin, value) for value in values))
 
-    mr, typical = of_kind((low_mr, MIDDLE_MR, HIGH_MR, 0)), of_kind(steps)
+    mr, typical = of_kind((low_mr, *CROSSOVER_RATES, 0)), of_kind(steps)
     # s / (1 − s²) has the tails of Cauchy's distribution, without the cost of a tangent.
     return Choice(kind, mr, jnp.minimum(abs(typical + STEP_SPREAD * s / (1 - s * s)), 1))
 
 
-def learn(hive: Hive, habits: Habits, choice: Choice, gain: Array) -> Habits:
+def learn(hive: Hive, memory: Memory, choice: Choice, gain: Array) -> Memory:
     """A kind that gained nothing keeps its step, and a run that gained nothing keeps everything."""
-    total, first, second = lax.reduce(
-        jax.tree.map(hive.by_run, _moments(choice, gain, len(habits.steps))),
-        (np.zeros((), gain.dtype),) * 3,
-        lambda a, b: tuple(map(lax.add, a, b)),
-        (2,),
-    )
+    total, first, second = sums(hive, *_moments(choice, gain, len(memory.steps)))
 
     def towards(old: Array, seen: Array) -> Array:
         return jnp.where(jnp.isfinite(seen), old + LEARNING_RATE * (seen - old), old)
 
     # The Lehmer mean favours long steps, which succeed less often than short ones.
-    steps = towards(habits.steps, second / first)
-    return Habits(steps, towards(habits.yields, total / add_up(total) / _shares(habits)))
+    steps = towards(memory.steps, second / first)
+    return Memory(steps, towards(memory.rewards, total / add_up(total) / _shares(memory)))
 
 
 @functools.partial(fenced, static=2)
