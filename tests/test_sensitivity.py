@@ -264,6 +264,17 @@ def test_float32():
     assert weak.verdict == Verdict.WEAKLY_BINDING
 
 
+def test_float32_settles_a_badly_scaled_problem_from_any_side():
+    problem, best = pj.get("tension-spring"), pj.info("tension-spring").x_star
+    points = best * (1 + 1e-3 * np.random.default_rng(0).normal(size=(100, 3)))
+    with enable_x64(False):
+        report = quickly_jit(lambda x: at(problem, x, np.ones(100, bool)))(points)
+    assert (report.verdict == Verdict.REGULAR).all()
+    slopes = jax.jit(jax.jacfwd(lambda x: problem._values(x)[:2]))(best)
+    prices = np.linalg.lstsq(slopes[1][:2].T, slopes[0])[0]
+    close(report.prices.ineq[:, :2] / prices, 1, 1e-4)
+
+
 def test_a_bad_run_spoils_only_its_own_derivatives_in_both_modes():
     points, feasible = np.array([[4.0], [-1.0], [9.0]]), np.array([True, False, True])
 

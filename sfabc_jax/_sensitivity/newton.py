@@ -15,8 +15,10 @@ from sfabc_jax._methods.plus import qp
 from sfabc_jax._sensitivity.expansion import Expansion, expand, negligible, rounding
 from sfabc_jax._sensitivity.programme import Programme
 
-# A regular point takes about six. At the bottom of x⁴, each step gains only a third of the way.
+# A regular point takes about eight. At the bottom of x⁴, each step gains only a third of the way.
 _MOST_STEPS = 60
+# The step that closes a constraint's gap disturbs the multipliers, so one idle step proves nothing.
+_IDLE_STEPS = 3
 
 
 class Settled(NamedTuple):
@@ -33,6 +35,7 @@ class _Stepping(NamedTuple):
     multipliers: Array
     error: Array  # of `reached`
     steps: Array
+    idle: Array  # the steps that gained little, since the error has been small
     done: Array
 
 
@@ -50,8 +53,8 @@ def settle(programme: Programme, found: Array, wanted: Array) -> Settled:
         residual = jnp.where(now.steps <= 1, error, now.reached.residual)
         reached = Settled(now.x, now.multipliers, local, now.reached.local.hessian, residual)
         levelled = (error >= now.error / 4) | (error <= rounding())
-        converged = is_stationary(jnp.maximum(error, now.error)) & levelled & (now.steps > 1)
-        done = converged | ~jnp.isfinite(error) | (now.steps == _MOST_STEPS)
+        idle = jnp.where(is_stationary(error) & (now.steps > 0), now.idle + levelled, 0)
+        done = (idle == _IDLE_STEPS) | ~jnp.isfinite(error) | (now.steps == _MOST_STEPS)
 
         move, multipliers = _newton_step(local)
         on_x = programme.split(multipliers)[2]
@@ -59,12 +62,12 @@ def settle(programme: Programme, found: Array, wanted: Array) -> Settled:
         # Without multipliers the Hessian lacks the constraints' curvature, so the first step
         # only finds them.
         x = jnp.where(now.steps == 0, now.x, jnp.clip(x, lower, upper))
-        return _Stepping(reached, x, multipliers, error, now.steps + 1, done)
+        return _Stepping(reached, x, multipliers, error, now.steps + 1, idle, done)
 
     none, unknown = jnp.zeros_like(programme.limits(found)[0]), jnp.full_like(found[0], jnp.nan)
     blank = jax.tree.map(jnp.zeros_like, expand.eval_shape(programme, found, none))
     nowhere = Settled(found, none, blank, blank.hessian, unknown)
-    start = _Stepping(nowhere, found, none, unknown, jnp.int32(0), ~wanted)
+    start = _Stepping(nowhere, found, none, unknown, jnp.int32(0), jnp.int32(0), ~wanted)
     return lax.while_loop(lambda now: ~now.done, step, start).reached
 
 
