@@ -260,6 +260,11 @@ def test_an_inequality_of_minus_infinity_is_satisfied(route):
     assert found.feasible and found.f == pytest.approx(0.25, abs=1e-4)
 
 
+def test_the_local_search_goes_on_where_an_inequality_is_minus_infinity():
+    problem = make(squares=1, centre=0.5, A=[[0, 0, 0], [1, 0, 0]], b=[np.inf, 0])
+    assert by_solve(problem, "sfabc-plus", 300).f == pytest.approx(0.25, abs=1e-9)
+
+
 def test_matrix_products_have_full_precision_unless_another_is_chosen():
     def precisions(**options):
         problem = of(

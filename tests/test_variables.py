@@ -231,6 +231,7 @@ def test_a_state_with_every_kind_of_variable_is_saved_and_goes_on(tmp_path):
             sf.solve(every_kind(**changes), half.state, method)
 
 
+@pytest.mark.filterwarnings("ignore:.* is searched evenly")
 def test_a_version_1_state_with_huge_bounds_keeps_its_coordinates():
     problem, path = make(-1e20, 1e20, squares=1), FIXTURES / "huge-bounds-v1.npz"
     state = sf.load(path, problem)
