@@ -17,6 +17,7 @@ nav:
       - sfabc-plus.md
       - jax.md
       - gradients.md
+      - gpu.md
       - scaling.md
       - sweeps.md
       - analysis.md
