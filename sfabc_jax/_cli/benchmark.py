@@ -45,7 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     jax.config.update("jax_enable_compilation_cache", False)  # or compiling would not be timed
     default = ["cec2006"] if args.together else _PROBLEMS
-    problems, method = options.load_problems(args.problems or default), as_method(args.method)
+    problems, method = (
+        options.load_problems(args.problems or default, args.data),
+        as_method(args.method),
+    )
     device, key = jax.devices()[0], jax.random.key(0)
     sizes = dict.fromkeys(
         args.runs or ([30] if device.platform == "cpu" or args.together else [30, 3000])
