@@ -1,6 +1,7 @@
 """Looks up the built-in problems by name."""
 
 import difflib
+import functools
 import re
 from collections.abc import Mapping
 from typing import TypeVar
@@ -101,10 +102,15 @@ def constraint_counts(name: str) -> tuple[int, int]:
 
 def _build(entry: Definition, data: Folder | None) -> Problem:
     if entry.read is None or data is None:
-        return entry.build()
+        return _without_tables(entry.name)
     tables = entry.read(data)
     _READ[entry.name] = {name: read_only(table) for name, table in tables.items()}
     return entry.build(dict(_READ[entry.name]))
+
+
+@functools.cache  # a Problem is immutable, and remembers what its functions traced to
+def _without_tables(name: str) -> Problem:
+    return _DEFINITIONS[name].build()
 
 
 def _look_up(what: str, name: str, table: Mapping[str, T]) -> T:

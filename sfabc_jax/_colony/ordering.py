@@ -1,5 +1,6 @@
 """Which of two points is better: Eq. 7 and Eq. 8."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 
 from sfabc_jax._colony.hive import spread
 from sfabc_jax._colony.state import Points
-from sfabc_jax._colony.xla import add_up, fenced
+from sfabc_jax._colony.xla import FEW, add_up, fenced
 
 
 def inequality_excess(g: list[jax.Array]) -> jax.Array:
@@ -54,6 +55,7 @@ def rank(points: Points, delta: jax.Array, epsilon: jax.Array | None = None) -> 
 better = fenced(Rank.beats)
 
 
+@functools.partial(fenced, static=1)
 def best_lanes(ranks: Rank, runs: int) -> jax.Array:
     """The lane of each run's best point; the first of equals."""
 
@@ -62,10 +64,23 @@ def best_lanes(ranks: Rank, runs: int) -> jax.Array:
         keep_a = rank_a.beats(rank_b) | (~rank_b.beats(rank_a) & (a[2] < b[2]))
         return tuple(lax.select(keep_a, p, q) for p, q in zip(a, b, strict=True))
 
+    def in_order(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        take_b = Rank(*b[:2]).beats(Rank(*a[:2]))
+        return tuple(lax.select(take_b, q, p) for p, q in zip(a, b, strict=True))
+
     lanes = jnp.arange(len(ranks.f), dtype=jnp.uint32)
     worst = np.array(np.inf, ranks.f.dtype)
     table = tuple(column.reshape(runs, -1) for column in (*ranks, lanes))
-    return lax.reduce(table, (worst, worst, np.uint32(2**32 - 1)), choose, (1,))[2]
+
+    def reduced() -> jax.Array:
+        return lax.reduce(table, (worst, worst, np.uint32(2**32 - 1)), choose, (1,))[2]
+
+    def written_out() -> jax.Array:  # which a CPU vectorises across the runs
+        return functools.reduce(in_order, zip(*(column.T for column in table), strict=True))[2]
+
+    if runs < 8 or len(lanes) > FEW * runs:
+        return reduced()
+    return lax.platform_dependent(cpu=written_out, default=reduced)
 
 
 def best_of(

@@ -17,7 +17,7 @@ T = TypeVar("T")
 # The shape that a program takes. None leaves it to the platform that the program is lowered for.
 Form = Literal["cpu", "accelerator"] | None
 
-_FEW = 48  # terms that are worth writing out one by one
+FEW = 48  # terms that are worth writing out one by one
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds"}
 
@@ -94,7 +94,7 @@ def scatter(combine: Any, array: jax.Array, lanes: jax.Array, updates: jax.Array
 
 def add_up(rows: jax.Array, term: Callable[[jax.Array], jax.Array] = lambda row: row) -> jax.Array:
     """The sum of `term(row)`. A few additions fuse and vectorise; a reduction does neither."""
-    if not 0 < len(rows) <= _FEW:
+    if not 0 < len(rows) <= FEW:
         return term(rows).sum(0)
     return functools.reduce(lax.add, map(term, rows))
 
@@ -109,4 +109,4 @@ def running_sum(table: jax.Array) -> jax.Array:
 
 def rows_of(pieces: list[jax.Array]) -> list[jax.Array]:
     """Takes short vectors apart, which lets XLA cancel the `jnp.stack` that made them."""
-    return [row for p in pieces for row in (p if p.ndim and len(p) <= _FEW else [p])]
+    return [row for p in pieces for row in (p if p.ndim and len(p) <= FEW else [p])]

@@ -133,7 +133,10 @@ class Search(NamedTuple):
 
     def _grant(self, flight: Flight, allowance: jax.Array) -> Flight:
         size = flight.x.shape[1] // self.hive.runs
-        within = (jnp.arange(size, dtype=jnp.int32) < allowance[:, None]).ravel()
+        slots = (
+            self.hive.slot if size == self.hive.sn else jnp.tile(jnp.arange(size), len(allowance))
+        )
+        within = slots.astype(jnp.int32) < spread(allowance, slots)
         return flight._replace(flown=within if flight.flown is None else within & flight.flown)
 
     def _remember(self, best: Points, found: Points) -> Points:
