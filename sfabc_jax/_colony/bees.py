@@ -1,6 +1,6 @@
 """What the three kinds of bee do in every method."""
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,13 @@ from sfabc_jax._colony.xla import fenced, take
 SCATTER, EMPLOYED, CHOICE, ONLOOKERS, SCOUTS, FREE_STREAM = 0, 1, 3, 4, 6, 7
 
 gather = fenced(take)
+
+
+class Limited(Protocol):
+    """A method whose sources are abandoned."""
+
+    @property
+    def limit(self) -> jax.Array: ...
 
 
 def ranked(colony: Colony, points: Points) -> Rank:
@@ -67,14 +74,16 @@ def _move(
     return moves.into_box(v, *box)
 
 
-def keep_if_better(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
+def keep_if_better(_: object, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
     """The greedy choice between each source and its employed bee's point."""
     won = better(ranked(colony, found), ranked(colony, colony.sources))
     trials = jnp.where(won, 0, colony.trials + flight.flown)
     return colony._replace(sources=colony.sources.replaced(won, found), trials=trials)
 
 
-def keep_best_visitor(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
+def keep_best_visitor(
+    _: object, hive: Hive, colony: Colony, flight: Flight, found: Points
+) -> Colony:
     """The same for onlookers, which fly at once: each failed visit counts as a trial."""
     best, lanes, number = visits(hive, ranked(colony, found), flight.memo, flight.flown)
     won = better(best, ranked(colony, colony.sources))
@@ -85,12 +94,12 @@ def keep_best_visitor(_: Any, hive: Hive, colony: Colony, flight: Flight, found:
 _points_at = fenced(Points.at)
 
 
-def spent(method: Any, hive: Hive, colony: Colony) -> jax.Array:
+def spent(method: Limited, hive: Hive, colony: Colony) -> jax.Array:
     """The sources whose limit has been reached."""
     return colony.trials >= hive.spread(method.limit)
 
 
-def any_spent(method: Any, hive: Hive, colony: Colony) -> jax.Array:
+def any_spent(method: Limited, hive: Hive, colony: Colony) -> jax.Array:
     """The runs that have such a source."""
     return hive.by_run(colony.trials).max(1) >= method.limit
 
@@ -100,11 +109,11 @@ def random_points(hive: Hive, cycle: jax.Array) -> jax.Array:
     return moves.anywhere(u, hive.lower, hive.upper)
 
 
-def random_scouts(method: Any, hive: Hive, colony: Colony) -> Flight:
+def random_scouts(method: Limited, hive: Hive, colony: Colony) -> Flight:
     return Flight(random_points(hive, colony.cycle), spent(method, hive, colony))
 
 
-def abandon(_: Any, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
+def abandon(_: object, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
     """A scout's point replaces its source, better or not."""
     sources = colony.sources.replaced(flight.flown, found)
     return colony._replace(sources=sources, trials=jnp.where(flight.flown, 0, colony.trials))

@@ -6,7 +6,6 @@ of a cycle's time. Written out, it is one vectorised kernel of 32-bit operations
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +72,7 @@ def draw(hive: Hive, cycle: jax.Array, stream: int, rows: int) -> jax.Array:
 
 @functools.partial(fenced, static=(4, 5))
 def _words(
-    seeds: jax.Array, cycle: jax.Array, stream: Any, slot: jax.Array, sn: int, rows: int
+    seeds: jax.Array, cycle: jax.Array, stream: np.uint32, slot: jax.Array, sn: int, rows: int
 ) -> jax.Array:
     time = cycle.astype(jnp.uint32) * STREAMS + stream
     place = lax.broadcasted_iota(jnp.uint32, (rows, 1), 0) * sn + slot

@@ -11,7 +11,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 T = TypeVar("T")
 
 # The shape that a program takes. None leaves it to the platform that the program is lowered for.
@@ -41,7 +41,7 @@ def fenced(function: F, static: int | tuple[int, ...] = ()) -> F:
 
     @functools.partial(jax.jit, static_argnums=static)  # each shape is traced once for all problems
     @functools.wraps(function)
-    def wrapper(*args: Any) -> Any:
+    def wrapper(*args: object) -> object:
         return lax.platform_dependent(
             cpu=lambda: set_xla_metadata(plain(*args), inlineable="false"),
             default=lambda: plain(*args),
@@ -86,7 +86,9 @@ def take(array: jax.Array, lanes: jax.Array) -> jax.Array:
     return lax.gather(array.ravel(), lanes[..., None], single, (1,), **IN_BOUNDS)
 
 
-def scatter(combine: Any, array: jax.Array, lanes: jax.Array, updates: jax.Array) -> jax.Array:
+def scatter(
+    combine: Callable[..., jax.Array], array: jax.Array, lanes: jax.Array, updates: jax.Array
+) -> jax.Array:
     """`lax.scatter_min` or its like, for unsigned lanes that are known to be in range."""
     single = lax.ScatterDimensionNumbers((), (0,), (0,))
     return combine(array, lanes[:, None], updates, single, **IN_BOUNDS)

@@ -3,12 +3,13 @@
 `Search.cycle` strings the pieces together under `jit`. A black box calls them one at a time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from problems_jax._variables import Floats
 from sfabc_jax._colony import bees, moves
 from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank
@@ -40,7 +41,7 @@ class Search(NamedTuple):
         return self._grant(Flight(x), jnp.where(self.valid, budget, 0))
 
     def found_colony(
-        self, flight: Flight, found: Points, mcn: Any, budget: Any, *, keep_g: bool = False
+        self, flight: Flight, found: Points, mcn: Floats, budget: Floats, *, keep_g: bool = False
     ) -> Colony:
         """The colony before its first cycle. `keep_g` saves evaluating the result again."""
         hive, sources = self.hive, found.without_g()

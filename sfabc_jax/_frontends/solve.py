@@ -1,13 +1,14 @@
 """The entry points for problems written in JAX."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from problems_jax import Problem
+from problems_jax._variables import PyTree
 from sfabc_jax._batching import placement
 from sfabc_jax._batching.legs import solve_in_legs
 from sfabc_jax._batching.program import Program
@@ -29,11 +30,11 @@ def solve(
     method: Method | str | None = None,
     *,
     runs: int | None = None,
-    x0: Any = None,
-    max_evaluations: Any = None,
-    target: Any = None,
-    stall: Any = None,
-    cycles: Any = None,
+    x0: PyTree = None,
+    max_evaluations: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    stall: ArrayLike | None = None,
+    cycles: ArrayLike | None = None,
     history: bool | int = False,
     differentiable: bool = False,
     devices: Sequence[jax.Device] | None = None,
@@ -79,7 +80,7 @@ def solve(
     """
     check_not_forked()
     stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall, "cycles": cycles}
-    job = make_job(problem, read_start(key, runs), method, x0=x0, **stops)
+    job = make_job(problem, read_start(key, runs), method, x0=x0, black_box=False, **stops)
     try:
         (result,) = _solve([job], runs, history, devices, chunk_size, progress)
     except KeyboardInterrupt as error:
@@ -99,8 +100,8 @@ def solve_all(
     method: Method | str | None = None,
     *,
     runs: int | None = None,
-    max_evaluations: Any = None,
-    targets: Sequence[jax.Device] | None = None,
+    max_evaluations: ArrayLike | None = None,
+    targets: Sequence[ArrayLike | None] | None = None,
     history: bool | int = False,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
@@ -133,8 +134,8 @@ def init(
     method: Method | str | None = None,
     *,
     runs: int | None = None,
-    x0: Any = None,
-    max_evaluations: Any = None,
+    x0: PyTree = None,
+    max_evaluations: ArrayLike | None = None,
 ) -> State:
     """The state before the first cycle. The arguments are `solve`'s."""
     check_not_forked()
@@ -151,7 +152,7 @@ def step(problem: Problem, state: State, method: Method | str | None = None) -> 
     return Program(step_batch, form=placement.form_for(()))([make_job(problem, state, method)])[0]
 
 
-def read_key(key: Any) -> jax.Array:
+def read_key(key: jax.Array) -> jax.Array:
     if getattr(key, "dtype", None) == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -163,7 +164,7 @@ def read_key(key: Any) -> jax.Array:
     return key
 
 
-def read_start(start: Any, runs: int | None) -> Any:
+def read_start(start: jax.Array | State, runs: int | None) -> jax.Array | State:
     if not isinstance(start, State):
         return read_key(start)
     if runs is not None and start.cycle.shape != (runs,):
@@ -173,7 +174,7 @@ def read_start(start: Any, runs: int | None) -> Any:
     return start
 
 
-def _optional_count(name: str, value: Any) -> int | None:
+def _optional_count(name: str, value: int | None) -> int | None:
     return None if value is None else check_size(name, value, COUNT)
 
 

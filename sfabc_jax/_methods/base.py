@@ -3,20 +3,28 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable
+from dataclasses import Field, dataclass, field, fields
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from problems_jax._variables import Floats, PyTree
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Phase
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._colony.state import Colony
 
+if TYPE_CHECKING:
+    import optax
+
 PAPER_CYCLES = 5800
+
+S = TypeVar("S", bound=int | None)
+_Layout = tuple[tuple[tuple[str, object], ...], tuple[str, ...]]  # static values; the leaves' names
 
 
 class Range(NamedTuple):
@@ -25,36 +33,36 @@ class Range(NamedTuple):
     low: float
     high: float = math.inf
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Floats) -> Floats:
         return (value >= self.low) & (value <= self.high) & (value < math.inf)
 
     def __str__(self) -> str:
         return f"in [{self.low}, {self.high}]" if self.high < math.inf else f">= {self.low}"
 
 
-def number(default: float | None, low: float, high: float = math.inf) -> Any:
+def number(default: float | None, low: float, high: float = math.inf) -> Floats:
     """A traced parameter. None stands for a default that follows the budget."""
     return field(default=default, metadata={"range": Range(low, high)})
 
 
-def size(default: int | None, low: int, high: int) -> Any:
+def size(default: S, low: int, high: int) -> S:
     """A static whole number."""
     return field(default=default, metadata={"range": Range(low, high), "static": True})
 
 
-def switch(default: bool = True) -> Any:
+def switch(default: bool = True) -> bool:
     """A static on/off choice."""
     return field(default=default, metadata={"static": True})
 
 
-def check_size(name: str, value: Any, allowed: Range) -> int:
+def check_size(name: str, value: Floats, allowed: Range) -> int:
     whole = isinstance(value, numbers.Real) and allowed.holds(value) and value == int(value)  # type: ignore[call-overload]
     if isinstance(value, bool) or not whole:
         raise ValueError(f"{name} must be a whole number {allowed}, got {value!r}")
     return int(value)
 
 
-def check_number(name: str, value: Any, allowed: Range) -> Any:
+def check_number(name: str, value: Floats, allowed: Range) -> Floats:
     if isinstance(value, jax.core.Tracer):
         return value  # checked when the run starts, and reported in its status
     array = np.asarray(value)
@@ -69,8 +77,8 @@ class Method:
 
     sn: int = size(20, 2, 2**16 - 1)
     mcn: int | None = size(None, 1, MAX_CYCLES)
-    limit: Any = number(None, 1)
-    tolerance: Any = number(1e-4, 0)
+    limit: Floats = number(None, 1)
+    tolerance: Floats = number(1e-4, 0)
 
     _name: ClassVar[str]
     _phases: ClassVar[tuple[Phase, ...]]
@@ -86,17 +94,17 @@ class Method:
         for spec in fields(self):
             vars(self)[spec.name] = _checked(spec, getattr(self, spec.name))
 
-    def _cycles(self, has_equalities: Any, max_evaluations: Any) -> Any:
+    def _cycles(self, has_equalities: ArrayLike, max_evaluations: Floats | None) -> ArrayLike:
         """MCN when the user gave none: enough to spend the budget, or else the paper's."""
         if max_evaluations is None:
             return PAPER_CYCLES
         return (max_evaluations + self.sn - 1) // (2 * self.sn) + (max_evaluations <= self.sn)
 
-    def _budget(self, mcn: Any, max_evaluations: Any) -> Any:
+    def _budget(self, mcn: jax.Array, max_evaluations: Floats | None) -> jax.Array:
         """The evaluations to plan for."""
         return self.sn + 2.0 * self.sn * mcn if max_evaluations is None else max_evaluations
 
-    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, jax.Array]:
         """Values for the parameters that were left as None."""
         return {"limit": default_limit(colony.mcn, self.sn)}
 
@@ -112,7 +120,7 @@ class Method:
         """Runs before each cycle's phases, also for runs that have stopped: keep it idempotent."""
         return colony
 
-    def _with(self, **values: Any) -> Self:
+    def _with(self, **values: object) -> Self:
         """A copy, unchecked: the values may be traced, or hold one entry a run."""
         changed = copy.copy(self)
         vars(changed).update(values)
@@ -127,7 +135,7 @@ class Method:
         specs = (spec for spec in fields(self) if "static" not in spec.metadata)
         return {spec.name: spec.metadata["range"] for spec in specs if "range" in spec.metadata}
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], _Layout]:
         leaves, static = [], []
         for spec in fields(self):
             value = getattr(self, spec.name)
@@ -138,14 +146,14 @@ class Method:
         return leaves, (tuple(static), tuple(key.name for key, _ in leaves))
 
     @classmethod
-    def _unflatten(cls, layout: tuple[Any, ...], leaves: Any) -> Self:
+    def _unflatten(cls, layout: _Layout, leaves: Iterable[PyTree]) -> Self:
         static, names = layout
         self = object.__new__(cls)
         vars(self).update(static, **dict(zip(names, leaves, strict=True)))
         return self
 
 
-def _checked(spec: Any, value: Any) -> Any:
+def _checked(spec: Field[object], value: object) -> object:
     name, allowed, static = spec.name, spec.metadata.get("range"), "static" in spec.metadata
     if value is None and spec.default is None:
         return None
@@ -165,7 +173,7 @@ def default_limit(mcn: jax.Array, sn: int) -> jax.Array:
     return jnp.maximum(mcn / (2 * sn), 20)
 
 
-def follow(schedule: Callable[[jax.Array], Any], cycle: jax.Array) -> jax.Array:
+def follow(schedule: "optax.Schedule", cycle: jax.Array) -> jax.Array:
     """A user's schedule at each run's cycle. Its leaves are the values that it closes over."""
     each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, cycle.shape + leaf.shape[1:]), schedule)
     return jax.vmap(lambda function, g: jnp.asarray(function(g), float))(each, cycle)

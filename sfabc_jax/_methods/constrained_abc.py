@@ -1,11 +1,11 @@
 """The constrained ABC that the paper compares with: its reference [26]."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from problems_jax._variables import Floats
 from sfabc_jax._colony import bees, random, selection
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import violation
@@ -27,7 +27,7 @@ class ConstrainedABC(Method):
         tolerance: the largest |h| that counts as satisfied.
     """
 
-    mr: Any = number(0.8, 0, 1)
+    mr: Floats = number(0.8, 0, 1)
 
     def _employed(self, hive: Hive, colony: Colony) -> Flight:
         return bees.fly_around(hive, colony, None, self.mr, phi_per_variable=True)

@@ -1,12 +1,14 @@
 """The Smart Flight Artificial Bee Colony: the paper's Fig. 3."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from problems_jax._variables import Floats
 from sfabc_jax._colony import bees, moves, random, selection
 from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.ordering import best_of, better, violation
@@ -15,6 +17,9 @@ from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.tolerances import delta_at, epsilon_at
 from sfabc_jax._colony.xla import fenced
 from sfabc_jax._methods.base import PAPER_CYCLES, Method, default_limit, follow, number, switch
+
+if TYPE_CHECKING:
+    import optax
 
 PAPER_CYCLES_WITH_EQUALITIES = 3800
 
@@ -45,14 +50,14 @@ class SFABC(Method):
     10.0
     """
 
-    mr: Any = number(0.8, 0, 1)
-    cp: Any = number(46.0, 0)
-    gc: Any = number(None, 0)
-    delta0: Any = number(1.0, 0)
-    dec: Any = number(None, 1)
+    mr: Floats = number(0.8, 0, 1)
+    cp: Floats = number(46.0, 0)
+    gc: Floats = number(None, 0)
+    delta0: Floats = number(1.0, 0)
+    dec: Floats = number(None, 1)
     smart_flight: bool = switch()
-    epsilon: Any = True
-    delta: Any = True
+    epsilon: "bool | optax.Schedule" = True
+    delta: "bool | optax.Schedule" = True
 
     def _start(self, hive: Hive, colony: Colony) -> Colony:
         """Lines 5 to 7, and ε(0) = Φ(x_B⁰)."""
@@ -113,12 +118,12 @@ class SFABC(Method):
             return jnp.where(hive.has_equalities(colony.sources.h), delta, colony.delta)
         return colony.delta
 
-    def _cycles(self, has_equalities: Any, max_evaluations: Any) -> Any:
+    def _cycles(self, has_equalities: ArrayLike, max_evaluations: Floats | None) -> ArrayLike:
         if max_evaluations is None:
             return np.where(has_equalities, PAPER_CYCLES_WITH_EQUALITIES, PAPER_CYCLES)
         return super()._cycles(has_equalities, max_evaluations)
 
-    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Any]:
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, jax.Array]:
         paper_mcn = self._cycles(hive.has_equalities(colony.sources.h), None)
         stretch = colony.mcn.astype(float) / paper_mcn
         # The paper's dec takes δ down by four decades.

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sfabc_jax._batching import placement
 from sfabc_jax._batching.family import families
@@ -33,7 +34,7 @@ _ACCELERATOR_RUNS = 16_384
 def sweep(
     problems: subjects.Problems,
     key: jax.Array,
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, ArrayLike],
     method: Method | str | None = None,
     *,
     runs: int = 30,

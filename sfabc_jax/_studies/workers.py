@@ -4,7 +4,9 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Semaphore
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.stages import Compiled
 
 _MOST_COMPILES = 4  # at once, since each takes some hundred MB
 
@@ -12,8 +14,8 @@ _MOST_COMPILES = 4  # at once, since each takes some hundred MB
 class Batch(NamedTuple):
     """A program, and the work to do with it once it is compiled."""
 
-    compile: Callable[[], Any]
-    uses: Sequence[Callable[[Any], None]]
+    compile: Callable[[], Compiled]
+    uses: Sequence[Callable[[Compiled], None]]
 
 
 def count_cores() -> int:
@@ -30,7 +32,7 @@ def in_order(batches: Iterable[Batch]) -> None:
             use(compiled)
 
 
-def on_all_cores(batches: Iterable[Batch], meanwhile: Callable[[], Any]) -> None:
+def on_all_cores(batches: Iterable[Batch], meanwhile: Callable[[], object]) -> None:
     """The calling thread draws the batches, which traces them, and then calls `meanwhile`."""
     pool, compiling = ThreadPoolExecutor(count_cores()), Semaphore(_MOST_COMPILES)
 
