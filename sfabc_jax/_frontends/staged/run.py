@@ -47,7 +47,9 @@ class Run(NamedTuple):
     @property
     def points(self) -> np.ndarray:
         """The flat x of the wanted ones, (points, variables)."""
-        return self.job.space.decode(self.block.T[self.wanted])
+        z, space = self.block.T[self.wanted], self.job.space
+        is_mapped = space.variables.wide or space.variables.log_scale or space.discrete.any()
+        return space.decode(z) if is_mapped else z  # decoding costs as much as a stage
 
     def table(self, values: Values) -> np.ndarray:
         """From the user's values at the wanted points."""

@@ -16,7 +16,7 @@ from problems_jax._variables import PyTree
 from sfabc_jax._compat import enable_x64, own_modes
 from sfabc_jax._compiling import light_options
 from sfabc_jax._forking import check_not_forked
-from sfabc_jax._frontends.staged import keeping
+from sfabc_jax._frontends.staged import keeping, one_kernel
 from sfabc_jax._frontends.staged.packing import Layout, Packed, layout_of, repack
 
 T = TypeVar("T")
@@ -45,7 +45,9 @@ class Stage:
         check_not_forked()
         program = self._program(packed.layout, static, table.shape)
         compiled, data = program.compiled.result(), np.concatenate([packed.data, table.ravel()])
-        with enable_x64(True), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        config: Any = jax.config
+        is_checking = config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
+        with _plain_settings() if is_checking else enable_x64(True):  # the former is slower
             return Packed(np.asarray(compiled(data)), program.layout)
 
     def prepare(self, layout: Layout, *static: Hashable, table: Shape = (0, 0)) -> Layout:
@@ -79,8 +81,11 @@ class Stage:
         # What comes out of JAX's own cache serialises without its code, so a new name misses that.
         stage.__name__ = self._function.__name__ + (f"_{secrets.token_hex(8)}" if name else "")
         example = jax.device_put(np.zeros(layout.size + table[0] * table[1]), device)
-        lowered = jax.jit(stage).lower(example)
-        options = light_options(1)  # which rounds as `solve` does
+        jitted, options = jax.jit(stage), light_options(1)  # which rounds as `solve` does
+        whole = one_kernel.lower(jitted, example)
+        lowered, options = (
+            (whole, options | one_kernel.OPTIONS) if whole else (jitted.lower(example), options)
+        )
         return Program(_in_a_thread(compile_and_keep), outputs[0])
 
 
