@@ -2,9 +2,12 @@
 
 import importlib.util
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import pytest
@@ -21,6 +24,7 @@ CHECKS = {
 assert result.feasible and many.feasible.all() and family.feasible.all()
 assert abs(result.ineq).max() < 1e-3
 assert abs(many.f / result.f - 1).max() < 1e-3
+assert report.verdict == sf.Verdict.REGULAR and (report.prices.ineq < 0).all()
 assert abs(family.x[0, 1] / (HALF_SPAN / 5**0.5) - 1) < 0.01
 assert abs(family.x[-1, 1] / HALF_SPAN - 1) < 0.01
 """,
@@ -36,7 +40,7 @@ assert feasible.any() and indices["total"].gt(0).all()
     "4-inner-loop": """
 assert clearance(path).min() > 0
 assert path[-1, 0] > CENTRES[-1, 0] and abs(path[-1, 1]) < 0.1
-assert losses[0] > 1 and 0.124 < errors.max() < 0.14
+assert losses[0] > 0.3 and abs(weights - TRUTH).max() < 0.01 and skipped.mean() < 0.1
 """,
 }
 
@@ -45,8 +49,8 @@ def read(name):
     return nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
 
 
-def install_cell(name):
-    return next(cell.source for cell in read(name).cells if cell.id == "install")
+def cell_of(name, cell_id):
+    return next(cell.source for cell in read(name).cells if cell.id == cell_id)
 
 
 def execute(notebook, folder):
@@ -73,11 +77,31 @@ def test_runs_and_is_right(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", CHECKS)
-def test_is_valid_and_has_no_outputs(name):
+def test_is_valid_and_stores_small_clean_outputs(name):
     notebook = read(name)
     nbformat.validate(notebook)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    assert install_cell(name) == install_cell(NAMES[0])
+    assert cell_of(name, "install") == cell_of(NAMES[0], "install")
+    assert (ROOT / "notebooks" / f"{name}.ipynb").stat().st_size < 300_000
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(o.output_type == "error" or o.get("name") == "stderr" for o in outputs)
+    text = "".join(output.get("text", "") for output in outputs)
+    assert not re.search(r"(?<!\S)/\w+/|\d%\|", text)  # an absolute path, or a progress bar
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("backend", "cards", "warns"),
+    [("cpu", "GPU 0: Tesla T4", True), ("gpu", "GPU 0: Tesla T4", False), ("cpu", None, False)],
+)
+def test_says_when_a_gpu_is_unused(name, backend, cards, warns, monkeypatch, capsys):
+    monkeypatch.setattr(shutil, "which", lambda program: cards and program)
+    listing = subprocess.CompletedProcess([], 0, cards, "")
+    names = {"backend": backend, "jax": SimpleNamespace(default_backend=lambda: backend)}
+    exec(
+        cell_of(name, "gpu"), names | {"subprocess": SimpleNamespace(run=lambda *_, **__: listing)}
+    )
+    assert ("JAX is using the CPU" in capsys.readouterr().out) == warns
 
 
 @pytest.fixture
@@ -91,9 +115,9 @@ def install(monkeypatch, tmp_path):
         def pip(command, **options):
             assert command[:-1] == [sys.executable, "-m", "pip", "install"]
             targets.append(command[-1])
-            return subprocess.CompletedProcess(command, exit_code, b"", b"pip's reason")
+            return subprocess.CompletedProcess(command, exit_code, "Installed\n", "pip's reason")
 
-        cell = install_cell(NAMES[0]).replace('SOURCE = ""', f"SOURCE = {source!r}")
+        cell = cell_of(NAMES[0], "install").replace('SOURCE = ""', f"SOURCE = {source!r}")
         with monkeypatch.context() as patch:
             patch.setattr(subprocess, "run", pip)
             if not installed:
@@ -120,7 +144,9 @@ def test_install_takes_a_git_url(install, url):
     assert install(url) == ["git+file:///checkout"]
 
 
-def test_install_says_what_went_wrong(install):
+def test_install_says_what_went_wrong(install, capsys):
+    install(".")
+    assert "pip's reason" in capsys.readouterr().out
     with pytest.raises(RuntimeError, match="set SOURCE"):
         install("")
     with pytest.raises(RuntimeError, match="pip's reason"):
