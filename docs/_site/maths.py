@@ -4,6 +4,7 @@ import html
 import re
 
 from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.S)
 
@@ -11,6 +12,9 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*<
 def on_page_content(content: str, **_: object) -> str:
     def as_mathml(formula: re.Match[str]) -> str:
         display = "block" if formula[1] == "div" else "inline"
-        return convert(html.unescape(formula[2]), display=display)
+        mathml = convert(html.unescape(formula[2]), display=display)
+        if "\\" in mathml:
+            raise PluginError(f"a command in this formula is not known: {formula[2]}")
+        return mathml
 
     return FORMULA.sub(as_mathml, content)
