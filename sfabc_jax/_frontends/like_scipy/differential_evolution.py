@@ -181,7 +181,6 @@ def _colony(size: int, maxiter: int, has_equalities: bool) -> SFABCPlus:
         sn=size,
         mcn=min(cycles, 10**8),
         local_search=False,
-        onlookers=False,
         restarts=False,
         dynamic_tolerances=has_equalities,
     )
