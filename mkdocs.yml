@@ -15,6 +15,7 @@ nav:
       - migrating.md
   - Guides:
       - sfabc-plus.md
+      - sfabc-plus-results.md
       - jax.md
       - gradients.md
       - gpu.md

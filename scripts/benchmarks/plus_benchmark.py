@@ -1,8 +1,8 @@
-"""Measures SFABCPlus, and prints the tables of docs/sfabc-plus.md.
+"""Measures SFABCPlus, and prints the tables of docs/sfabc-plus-results.md.
 
     python scripts/benchmarks/plus_benchmark.py TABLE ... [--seed N]
 
-The method's constants were chosen with seeds 0 to 2.
+The method's constants were chosen with seeds 0 to 7.
 """
 
 import argparse
@@ -66,21 +66,23 @@ def target_of(problem: pj.Problem) -> float:
     return f_star + (ACCURACY if problem.name in CEC_NAMES else 1e-6 * abs(f_star))
 
 
-def further_successes(problem: pj.Problem, seed: int, budget: int | None) -> int:
-    seeds = range(seed + 1, seed + 11)
-    return sum(attempts(problem, target_of(problem), s, budget=budget)[0].sum() for s in seeds)
+def successes(problems: list[pj.Problem], seed: int, budget: int | None) -> dict[str, float]:
+    header("problem", "solved of 25", "success performance")
+    costs = {}
+    for problem in problems:
+        solved, evaluations = attempts(problem, target_of(problem), seed, budget=budget)
+        costs[problem.name] = score = performance(solved, evaluations)
+        row(problem.name, solved.sum(), count(score))
+    return costs
 
 
 def protocol(seed: int) -> None:
-    """The official protocol, then the means at 240,000 evaluations from the same programs."""
-    header("problem", "solved of 25", "success performance", "solved of 250 more")
-    costs = {}
-    for problem in CEC:
-        solved, evaluations = attempts(problem, target_of(problem), seed)
-        costs[problem.name] = score = performance(solved, evaluations)
-        row(problem.name, solved.sum(), count(score), further_successes(problem, seed, BUDGET))
-    row("geometric mean", "", count(geometric_mean(costs[p.name] for p in SCORED)), "")
+    costs = successes(CEC, seed, BUDGET)
+    row("geometric mean", "", count(geometric_mean(costs[p.name] for p in SCORED)))
 
+
+def table_four(seed: int) -> None:
+    """The means at 240,000 evaluations, beside the best of the paper's Table IV."""
     header("problem", "feasible of 25", "mean f", "best mean in Table IV", "no worse")
     for problem in CEC[:13]:
         key, limits = jax.random.key(seed), {"max_evaluations": 240_000, "target": -1e300}
@@ -98,11 +100,7 @@ def protocol(seed: int) -> None:
 
 
 def engineering(seed: int) -> None:
-    header("problem", "solved of 25", "success performance", "solved of 250 more")
-    for problem in pj.suite("engineering"):
-        solved, evaluations = attempts(problem, target_of(problem), seed, budget=None)
-        score = count(performance(solved, evaluations))
-        row(problem.name, solved.sum(), score, further_successes(problem, seed, None))
+    successes(pj.suite("engineering"), seed, None)
 
 
 def disguises(seed: int) -> None:
@@ -174,6 +172,7 @@ def ablation(seed: int) -> None:
 
 TABLES = {
     "protocol": protocol,
+    "table-four": table_four,
     "engineering": engineering,
     "disguises": disguises,
     "slsqp": slsqp,

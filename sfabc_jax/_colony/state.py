@@ -1,6 +1,6 @@
 """What a batch of colonies carries from one cycle to the next. The layout is the hive's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,4 +44,4 @@ class Colony(NamedTuple):
     budget: jax.Array  # the evaluations that they are planned for
     evaluations: jax.Array
     improved_at: jax.Array  # the cycle of the last improvement, kept only when stopping on a stall
-    extra: Any  # a method's own pytree; each leaf ends in an axis that is a multiple of the runs
+    extra: object  # a method's own pytree; each leaf ends in an axis that is a multiple of the runs

@@ -1,6 +1,6 @@
 """What a colony of SFABCPlus holds between two restarts, and how it ranks its sources."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from sfabc_jax._methods.plus import adaptation
 from sfabc_jax._methods.plus.runwise import sums
 
 if TYPE_CHECKING:
-    from sfabc_jax._methods.plus.method import SFABCPlus
+    from sfabc_jax._methods.plus.method import Extra, SFABCPlus
 
 FIRST_DELTA = 0.4  # of the typical |h| in the box
 
@@ -30,8 +30,12 @@ class Epoch(NamedTuple):
     spent: Array  # (runs,): the next flight scatters the colony
 
 
+def extra_of(colony: Colony) -> "Extra":
+    return cast("Extra", colony.extra)
+
+
 def of(colony: Colony) -> Epoch:
-    return colony.extra.epoch
+    return extra_of(colony).epoch
 
 
 def settle(method: "SFABCPlus", hive: Hive, colony: Colony, found: Points) -> tuple[Colony, Epoch]:

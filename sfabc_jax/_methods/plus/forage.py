@@ -50,7 +50,8 @@ def accept(
     method: "SFABCPlus", hive: Hive, colony: Colony, flight: Flight, found: Points
 ) -> Colony:
     """An onlooker's point replaces no source, which would cost the colony its variety."""
-    memo, extra, epoch = flight.memo, colony.extra, epochs.of(colony)
+    memo: Memo = flight.memo
+    extra, epoch = epochs.extra_of(colony), epochs.of(colony)
     flew, tried = flight.flown[:: hive.sn], flight.flown & (memo.choice.kind != adaptation.ONLOOKER)
     excess = epochs.scaled_excess(hive, found, epoch.scales)
     new = bees.ranked(colony, found._replace(excess=excess))

@@ -68,7 +68,7 @@ class SFABCPlus(Method):
         colony = refine.stored(colony, refine.schedule(hive, colony))
         # A cycle of rest counts neither towards the colony's stagnation nor towards a stall.
         rests, epoch = ~self._awake(hive, colony), epochs.of(colony)
-        extra = colony.extra._replace(epoch=epoch._replace(improved_at=epoch.improved_at + rests))
+        extra = Extra(epoch._replace(improved_at=epoch.improved_at + rests), refine.of(colony))
         return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
 
     def _awake(self, hive: Hive, colony: Colony) -> Array:

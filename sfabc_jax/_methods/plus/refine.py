@@ -41,11 +41,13 @@ class Refinement(NamedTuple):
 
 
 def of(colony: Colony) -> Refinement:
-    return colony.extra.local
+    local = epochs.extra_of(colony).local
+    assert local is not None
+    return local
 
 
 def stored(colony: Colony, local: Refinement) -> Colony:
-    return colony._replace(extra=colony.extra._replace(local=local))
+    return colony._replace(extra=epochs.extra_of(colony)._replace(local=local))
 
 
 def start(hive: Hive, colony: Colony, inequalities: int) -> Refinement:

@@ -39,7 +39,8 @@ def accept_trial(
     plan = plan._replace(response=_broyden(plan, search.shift, found.values[1:] - last.values[1:]))
 
     shift = _correction(best, plan, region)
-    values = best.values.at[0].set(jnp.where(merit < jnp.inf, best.values[0], plan.expected[0]))
+    f = jnp.where(merit < jnp.inf, best.values[:1], plan.expected[:1])
+    values = jnp.concatenate([f, best.values[1:]])
     hope = region.merit(values + times(search.slopes, times(search.root, shift)), plan.weights)
     outside = (region.violations(values[1:]) > 0).any()
     pays = (merit - hope > SUFFICIENT_DECREASE * plan.gain) | (outside & (hope < record))
