@@ -93,7 +93,8 @@ def test_the_colony_solves_what_differences_cannot():
 @pytest.mark.parametrize("kind", [STEPPED, NOISY])
 def test_searches_that_predict_nothing_are_given_up(kind):
     spent = solve(kind, 20_000).effort.local_search
-    assert np.median(spent) < 400 and spent.max() < 1000  # their allowance alone is 1,700
+    # Their allowance alone is 1,700. They always earn 150 for polishing, on top of the first tries.
+    assert np.median(spent) < 550 and spent.max() < 1000
 
 
 def test_an_impossible_constraint_gives_the_least_violation():
