@@ -1,7 +1,7 @@
 """Speed against pagmo's C++ bee_colony, in float64. Run it on a quiet machine: about 8 minutes.
 
 pip install ".[benchmark]"
-python scripts/benchmarks/benchmark.py [pagmo] [batching] [cores] [process]
+python scripts/benchmarks/benchmark.py [process] [first] [pagmo] [batching] [cores]
 """
 
 import argparse
@@ -25,6 +25,17 @@ import sfabc_jax as sf
 
 RUNS, PAGMO_EVALUATIONS = 30, 240_000
 SAMPLE = ("g01", "g06", "g07", "g13")
+OUR_SCRIPT = """
+import jax, problems_jax as pj, sfabc_jax as sf
+assert sf.solve(pj.get("g07"), jax.random.key(0), "{}", runs=30).feasible.all()
+"""
+PAGMO_SCRIPT = """
+import pygmo
+problem = pygmo.unconstrain(pygmo.cec2006(7), "weighted", [1e3] * 8)
+for seed in range(30):
+    colony = pygmo.algorithm(pygmo.bee_colony(gen=6000, limit=145, seed=seed))
+    colony.evolve(pygmo.population(problem, 20, seed=seed))
+"""
 
 
 def pagmo_run(name: str) -> int:
@@ -106,6 +117,23 @@ def cores() -> None:
     os.sched_setaffinity(0, CORES[:1])
 
 
+def first_answer() -> None:
+    print("\nWhole processes on two cores, 30 runs of g07, no cache: the shortest of 3")
+    os.sched_setaffinity(0, CORES[:2])
+    scripts = {"pagmo": PAGMO_SCRIPT} | {m: OUR_SCRIPT.format(m) for m in ("sfabc", "sfabc-plus")}
+    turns = [
+        {
+            name: run_python(["-c", script], JAX_ENABLE_X64="1")[0]
+            for name, script in scripts.items()
+        }
+        for _ in range(3)
+    ]
+    best = {name: min(turn[name] for turn in turns) for name in scripts}
+    for name, seconds in best.items():
+        print(f"{name:10} {seconds:5.2f} s {seconds / best['pagmo']:5.2f}")
+    os.sched_setaffinity(0, CORES[:1])
+
+
 def process() -> None:
     names = [problem.name for problem in pj.suite("cec2006")]
     speeds = rates(*(functools.partial(pagmo_run, name) for name in names), repeats=3)
@@ -115,28 +143,34 @@ def process() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for cache in ("empty", "filled"):
             command = ["reproduce", "--methods", "sfabc", "--out", f"{folder}/{cache}"]
-            seconds, peak = run_command(command, f"{folder}/cache")
+            seconds, peak = run_python(["-m", "sfabc_jax", *command], XDG_CACHE_HOME=folder)
             print(f"{cache:6} cache: {seconds:5.1f} s, {seconds / p:.2f} P, peak {peak:.2f} GB")
     os.sched_setaffinity(0, CORES[:1])
 
 
-def run_command(arguments: list[str], cache: str) -> tuple[float, float]:
+def run_python(arguments: list[str], **settings: str) -> tuple[float, float]:
     """Seconds, and peak memory in GB."""
     start = time.perf_counter()
     child = subprocess.Popen(
-        [sys.executable, "-m", "sfabc_jax", *arguments],
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+        [sys.executable, *arguments],
+        env={k: v for k, v in os.environ.items() if "_CACHE_DIR" not in k} | settings,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(child.pid, 0)
     if status:
-        raise SystemExit(f"sfabc {' '.join(arguments)} failed")
+        raise SystemExit(f"python {' '.join(arguments)} failed")
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 # `process` is first because a child's peak memory starts from its parent's.
-SECTIONS = {"process": process, "pagmo": against_pagmo, "batching": batching, "cores": cores}
+SECTIONS = {
+    "process": process,
+    "first": first_answer,
+    "pagmo": against_pagmo,
+    "batching": batching,
+    "cores": cores,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
