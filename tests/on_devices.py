@@ -63,7 +63,9 @@ def test_under_a_mesh(alone, mesh):
     with jax.set_mesh(mesh):
         eager = solve(PROBLEM.replace(args=jnp.ones(2)), KEY, runs=7).f + jnp.zeros(7)
         nested = jax.jit(lambda a: solve(PROBLEM.replace(args=a), KEY, runs=7).f)(jnp.ones(2))
+        found = sf.minimize(lambda x: (x[0] - 1) ** 2, [(-5, 5)], seed=0, max_evaluations=2000)
     close([eager, nested], [alone.f] * 2)
+    assert found.x == pytest.approx([1], abs=1e-3)
 
 
 def test_an_explicitly_sharded_batch_stays_sharded():

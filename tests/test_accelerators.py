@@ -4,6 +4,7 @@ import re
 
 import jax
 import pytest
+from jax import export
 
 import problems_jax as pj
 import sfabc_jax as sf
@@ -19,7 +20,7 @@ BOWL = sf.Problem(lambda x: x @ x, [-1, -1], [1, 1])
 def lowered(function, platform):
     with enable_x64(False):
         key = jax.ShapeDtypeStruct((2,), "uint32")
-        return jax.export.export(jax.jit(function), platforms=[platform])(key).mlir_module()
+        return export.export(jax.jit(function), platforms=[platform])(key).mlir_module()
 
 
 def check_portable(text):
@@ -79,6 +80,6 @@ def test_a_run_that_may_stop_early_asks_once_a_block(method):
 
 def test_the_checks_can_fail():
     assert FENCE in lowered(lambda key: sf.solve(BOWL, key).f, "cpu")
-    wide = jax.export.export(jax.jit(lambda x: x + 1), platforms=["tpu"])(1.0).mlir_module()
+    wide = export.export(jax.jit(lambda x: x + 1), platforms=["tpu"])(1.0).mlir_module()
     with pytest.raises(AssertionError):
         check_portable(wide)
