@@ -14,7 +14,7 @@ import problems_jax as pj
 import sfabc_jax as sf
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [path for package in (sf, pj) for path in Path(package.__file__).parent.rglob("*.py")]
 
 

@@ -186,7 +186,10 @@ def _block(task: Task, search: Search, records: int) -> int:
 def _result(job: Job, search: Search, colony: Colony, history: History | None) -> Result:
     result = as_result(search, job.space, colony)
     # Keeping g through every cycle would cost more than evaluating one point again.
-    f, _, g, _ = job.functions.values(best_point(search, colony).x, True)
+    top = best_point(search, colony)
+    f, _, g, _ = job.functions.values(top.x, True)
+    # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
+    g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
     f = jnp.where(
         result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
     )
