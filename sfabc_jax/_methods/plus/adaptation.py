@@ -16,9 +16,10 @@ from sfabc_jax._colony.xla import add_up, fenced
 from sfabc_jax._methods.plus.runwise import sums
 
 # Three kinds of flight are employed bees, with an MR of 1/2n or one of those below. One variable
-# always changes, as in Eq. 4, and an onlooker changes no other.
+# always changes, as in Eq. 4, and an onlooker changes no other. With an MR of 1 the axes play no
+# part, so that flight has the colony's own correlations.
 ONLOOKER = 3
-CROSSOVER_RATES = 0.3, 0.9
+CROSSOVER_RATES = 0.3, 1.0
 LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
 LEARNING_RATE = 0.1
 STEP_SPREAD = 0.15
