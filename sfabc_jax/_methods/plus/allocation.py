@@ -16,7 +16,7 @@ from sfabc_jax._methods.plus import pace
 
 PERIOD = 200  # cycles from one window's opening to the next's
 RATES = 1 / 3, 2.0  # at first, and after a search has found a better basin
-DISCOUNTS = {"colony's record": 0.9, "no record": 0.98, "repeat": 0.7, "failure": 0.3}
+DISCOUNTS = {"colony's record": 0.9, "no record": 0.997, "repeat": 0.7, "failure": 0.3}
 
 
 class Account(NamedTuple):
