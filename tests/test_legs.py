@@ -26,6 +26,15 @@ def test_the_legs_change_no_bit(monkeypatch):
     chex.assert_trees_all_close(jax.jit(solve)(KEY), usual, atol=1e-7)
 
 
+def test_an_accelerators_slow_legs_are_no_shorter_than_its_blocks(monkeypatch):
+    monkeypatch.setenv("SFABC_JAX_FORM", "accelerator")
+    monkeypatch.setattr(legs, "_SECONDS", 0)
+    updates = []
+    monkeypatch.setattr(tqdm, "update", lambda *_: updates.append(None))
+    assert sf.solve(PROBLEM, KEY, cycles=200, progress=True).state.cycle == 200
+    assert len(updates) == 5  # four legs, and the end
+
+
 def test_ctrl_c_gives_the_best_so_far(monkeypatch):
     updates = iter([lambda: None, lambda: signal.raise_signal(signal.SIGINT)])
     monkeypatch.setattr(tqdm, "update", lambda *_: next(updates)())

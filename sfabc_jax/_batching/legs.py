@@ -17,7 +17,7 @@ from sfabc_jax._batching.progress import bar
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._compat import own_modes
 from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.loop import Leg, Task, init_batch
+from sfabc_jax._drivers.loop import BLOCK, Leg, Task, init_batch
 from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State
 
@@ -61,7 +61,8 @@ def _legs(program: Program, jobs: list[Job]) -> Iterator[list[Result]]:
     program, jobs = program._replace(devices=devices), placed(jobs)
     carried = [_blank(program, job) for job in jobs]
     reached = [_cycles(job.start) if isinstance(job.start, State) else 0 for job in jobs]
-    fewest = max(program.records // _RECORDS_A_CYCLE, 1)
+    # An accelerator does a whole block however few of its cycles are wanted.
+    fewest = max(program.records // _RECORDS_A_CYCLE, 1 if program.form == "cpu" else BLOCK)
     cycles, begun = max(_FIRST_CYCLES, fewest), False
     while True:
         started = time.perf_counter()

@@ -21,7 +21,7 @@ from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State, join_runs
 
 # An accelerator's host waits once a block, and half a block is wasted before each record or stop.
-_BLOCK = 64
+BLOCK = 64
 _RECORDED_BLOCKS = 2048  # the most cycles in one block for each record
 
 
@@ -176,7 +176,7 @@ def _block(task: Task, search: Search, records: int) -> int:
     """The cycles that an accelerator does before it asks whether to go on."""
     job = task.job
     if isinstance(job.start, State) or jax.tree.leaves((job.mcn, search.stop, task.leg)):
-        return min(max(_RECORDED_BLOCKS // (records or 1), 1), _BLOCK)
+        return min(max(_RECORDED_BLOCKS // (records or 1), 1), BLOCK)
     # Nothing can stop these runs early, and their length is known.
     equalities = job.functions.side_by_side or job.functions.counts[1:]
     cycles = np.max([job.method._cycles(count > 0, None) for count in equalities])
