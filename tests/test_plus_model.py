@@ -95,6 +95,11 @@ def test_a_factorised_start_leads_to_the_same_solution(dependent):
         np.testing.assert_allclose(warm.z, cold.z, atol=1e-8)
 
 
+def test_pinning_calls_no_threaded_library():
+    cases, centres = banded(False)
+    assert "custom_call" not in solve_all.lower(*cases, centres).as_text()
+
+
 def test_pins_that_are_not_released_hold():
     cases, centres = banded(False)
     z = solve_all(*cases, centres, False).z

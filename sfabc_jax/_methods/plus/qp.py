@@ -3,7 +3,7 @@
 The method is Goldfarb and Idnani's, with three changes. Multipliers are capped, so contradictory
 rows give the least weighted violation and never a failure. One matrix stands in for the
 factorisation, so adding or dropping a row is the same rank-one update. And equalities can start
-out active, from one QR factorisation: each is then *pinned* to one value in its band, and takes
+out active, by Gram–Schmidt: each is then *pinned* to one value in its band, and takes
 pivots only if its multiplier ends up asking for another.
 """
 
@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sfabc_jax._colony.xla import by_form
@@ -106,21 +105,30 @@ def solve_qp(
 
 
 def _pinned(start: _Pivoting, levels: Array, count: int) -> _Pivoting:
-    """Makes the last rows active, up to the first that depends on those before it."""
-    rows, first = start.basis, len(levels) - count
-    q, r = jnp.linalg.qr(rows[first:].T)
-    dependent = ~(abs(jnp.diag(r)) > jnp.finfo(r.dtype).eps ** 0.4)
-    kept = jnp.arange(count, dtype=jnp.int32) < jnp.argmax(jnp.append(dependent, True))
-    q, r = jnp.where(kept, q, 0), jnp.where(kept, r, jnp.eye(count, dtype=r.dtype))
-    response = solve_triangular(r, q.T)
-    move = times(response.T, levels[first:] - times(rows[first:], start.z))
-    held = jnp.pad(kept, (first, 0))
-    others = rows - matmul(matmul(rows, q), q.T)
+    """Makes the last rows active, but for any that depends on those before it.
+
+    This is modified Gram–Schmidt. LAPACK's QR starts threads that spin, which on a busy CPU makes a
+    whole run ten times as slow.
+    """
+    rows, index = start.basis, jnp.arange(len(levels), dtype=jnp.int32)
+
+    def pin(now: tuple[Array, Array], new: Array) -> tuple[tuple[Array, Array], None]:
+        basis, held = now
+        axis = basis[new]
+        freedom = times(axis, axis)
+        unit = jnp.where(freedom > jnp.finfo(axis.dtype).eps ** 0.8, axis / freedom, 0)
+        weight = jnp.where(held, matmul(basis, rows[new]), matmul(basis, axis))
+        added = (index == new) & unit.any()
+        basis = jnp.where(added[:, None], unit, basis - weight[:, None] * unit)
+        return (basis, held | added), None
+
+    basis, held = lax.scan(pin, (rows, index < 0), index[-count:])[0]
+    move = times(basis.T, jnp.where(held, levels - times(rows, start.z), 0))
     return start._replace(
         z=start.z + move,
-        multipliers=jnp.pad(-times(response, move), (first, 0)),
+        multipliers=jnp.where(held, -times(basis, move), 0),
         held=jnp.where(held, _PINNED, start.held),
-        basis=jnp.where(held[:, None], jnp.pad(response, ((first, 0), (0, 0))), others),
+        basis=basis,
     )
 
 
