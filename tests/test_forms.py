@@ -74,7 +74,8 @@ def test_blocks_of_cycles_stop_exactly(monkeypatch, method):
         result = sf.solve(BOXES[0], KEY, method, runs=3, **stops)
         return result.status, result.evaluations, result.state.cycle, result.x
 
-    cases = [{"max_evaluations": 333}, {"target": 0.05}, {"stall": 3}, {"cycles": 5}]
+    stalls = {"stall": 3, "cycles": 600}  # the cycles of SFABCPlus's first searches do not count
+    cases = [{"max_evaluations": 333}, {"target": 0.05}, stalls, {"cycles": 5}]
     on_cpu = [solve(**case) for case in cases]
     monkeypatch.setenv("SFABC_JAX_FORM", "accelerator")
     chex.assert_trees_all_close([solve(**case) for case in cases], on_cpu, atol=1e-6, rtol=0)

@@ -271,9 +271,10 @@ def test_a_mistake_in_the_objective_is_named(method, function, remedy):
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
 def test_no_step_leaves_the_box_at_a_corner(method):
     problem = make([0, 1e-4, -1e9], [1e-9, 1, 1e9], slopes=[1, 1, -1])
-    search = sf.AskTell(problem.lower, problem.upper, KEY, method, max_evaluations=2000)
+    with pytest.warns(RuntimeWarning, match="searched evenly"):
+        search = sf.AskTell(problem.lower, problem.upper, KEY, method, max_evaluations=2000)
     while not search.done:
-        block = search._run.block.T  # with the points that only `solve` evaluates, and discards
+        block = search._turn.run.block.T  # with the points that only `solve` evaluates and discards
         assert ((problem.lower <= block) & (block <= problem.upper)).all()
         search.tell(*values(problem, search.ask()))
     assert search.result.x[2] > 0.999e9
