@@ -15,7 +15,6 @@ nav:
       - migrating.md
   - Guides:
       - sfabc-plus.md
-      - sfabc-plus-results.md
       - jax.md
       - gradients.md
       - gpu.md
@@ -29,6 +28,7 @@ nav:
       - notebooks/3-parameter-study.md
       - notebooks/4-inner-loop.md
   - Results:
+      - sfabc-plus-results.md
       - paper.md
       - findings.md
       - speed.md
