@@ -9,6 +9,7 @@ The 17 problems that need the organisers' tables are compared if SFABC_CEC2020_D
 folder. Without it they are checked on made-up tables, against the physics in complex NumPy.
 """
 
+import json
 import os
 import pickle
 from pathlib import Path
@@ -29,6 +30,7 @@ TABLED = NAMES[33:43] + NAMES[50:]
 FREE = [name for name in NAMES if name not in TABLED]
 DATA = os.environ.get("SFABC_CEC2020_DATA")
 REFERENCE = Path(__file__).parent / "fixtures/cec2020-reference.npz"
+POINTS = json.loads((Path(__file__).parents[1] / "docs/cec2020-points.json").read_text())
 # The variables that the organisers' code rounds, counted from 1.
 ROUNDED = {
     **{"rc08": [2], "rc09": [3], "rc10": [3], "rc11": [5, 6], "rc12": [4, 5, 6, 7], "rc13": [4, 5]},
@@ -222,3 +224,13 @@ def test_a_study_knows_a_tabled_problem_from_a_changed_one(made_up, tmp_path):
 def test_a_misspelt_name_gets_its_problem(name):
     with pytest.raises(ValueError, match="Did you mean 'rc07'"):
         pj.get(name)
+
+
+@pytest.mark.parametrize("name", [name for name in POINTS if DATA or name in FREE])
+def test_a_published_point_is_feasible_and_below_the_listed_best(name):
+    problem, x = pj.get(name, data=DATA), np.array(POINTS[name]["x"])
+    f, g, h = problem.evaluate(x)
+    assert ((problem.lower <= x) & (x <= problem.upper)).all()
+    assert (g <= 0).all() and (abs(h) <= 1e-4).all()
+    assert f == pytest.approx(POINTS[name]["f"], rel=1e-9)
+    assert f < pj.info(name).f_star
