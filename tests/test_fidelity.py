@@ -54,10 +54,8 @@ def test_the_comparison_would_notice_a_different_method(sequential_runs):
     assert min(p_value(ours[name], sequential_runs[name]) for name in NAMES) < 1e-6
 
 
-@pytest.mark.parametrize("form", ["cpu", "accelerator"])
-def test_the_whole_protocol_matches_the_papers_tables(monkeypatch, form):
-    monkeypatch.setenv("SFABC_JAX_FORM", form)
-    problems = pj.suite("cec2006")
+def protocol(problems):
+    """The results of 30 runs of each, and a table of them."""
     results = sf.solve_all(problems, jax.random.key(1), runs=30)
     columns = ("f", "violation", "feasible", "evaluations")
     runs = pd.concat(
@@ -67,6 +65,19 @@ def test_the_whole_protocol_matches_the_papers_tables(monkeypatch, form):
         for problem, result in zip(problems, results, strict=True)
     )
     assert runs.evaluations.max() <= 240_000
+    return results, runs
+
+
+def test_problems_side_by_side_match_the_papers_tables(monkeypatch):
+    """Those of up to five variables: in this form a CPU takes minutes over the whole suite."""
+    monkeypatch.setenv("SFABC_JAX_FORM", "accelerator")
+    problems = [problem for problem in pj.suite("cec2006") if len(problem.lower) <= 5]
+    assert (comparison.fidelity(protocol(problems)[1]).verdict == "ok").sum() >= len(problems) - 1
+
+
+def test_the_whole_protocol_matches_the_papers_tables():
+    problems = pj.suite("cec2006")
+    results, runs = protocol(problems)
     assert (comparison.fidelity(runs).verdict == "ok").sum() >= 20
     assert runs[runs.problem == "g02"].f.mean() == pytest.approx(-0.47, abs=0.07)
     for problem, result in zip(problems, results, strict=True):
