@@ -67,6 +67,8 @@ def _on_each_shard(function: Batched, leaves: list[jax.Array]) -> PyTree:
     specs = [split if len(leaf) > 1 else PartitionSpec() for leaf in leaves]
     with jax.sharding.use_abstract_mesh(mesh):
         leaves = jax.sharding.reshard(leaves, specs)
+        if not split[0]:  # `shard_map` refuses a mesh whose axes a `vmap` has taken
+            return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(leaves)
         return jax.shard_map(function, in_specs=(specs,), out_specs=split, check_vma=False)(leaves)
 
 
