@@ -89,7 +89,8 @@ def join_hosts(args: argparse.Namespace) -> bool:
             "process_id": args.process_id,
             "cluster_detection_method": "deactivate",
         }
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    if "jax_enable_preemption_service" in jax.config.values:  # jax 0.7 has no such switch
+        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     # Only process 0 fills the cache, and jax 0.12 hangs if hosts come by a program differently.
     jax.config.update("jax_enable_compilation_cache", False)
     one_device_a_core()
