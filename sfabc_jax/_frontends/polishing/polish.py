@@ -60,9 +60,9 @@ class Polish(NamedTuple):
 
 
 def _within_constraints(around: Surroundings) -> None:
-    z = around.best
     for margin in _MARGINS:
-        z = _descend(around, z, margin)
+        # Not from the last end: SLSQP's line search may refuse a step that only gains a margin.
+        z = _descend(around, around.best, margin)
         if around.has_failed or (around.rows(z[None])[0, 1:] <= 0).all():
             break
     for margin in _WARY_MARGINS if around.has_failed else ():
