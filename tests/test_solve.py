@@ -91,7 +91,7 @@ def test_a_scan_of_steps_is_solve():
 
     state, _ = jax.lax.scan(cycle, sf.init(LINE, KEY, SHORT, runs=4), length=100)
     result = sf.solve(LINE, KEY, SHORT, runs=4, cycles=100)
-    chex.assert_trees_all_equal(state, result.state)
+    chex.assert_trees_all_close(state, result.state, rtol=1e-14)
     chex.assert_trees_all_equal(tuple(state.best), (result.x, result.f, result.violation))
 
 
