@@ -19,11 +19,16 @@ def light_options(level: int) -> Options:
     return wanted | {name: value for name, value in _SHORTCUTS.items() if _is_known(name, value)}
 
 
-_SHORTCUTS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_SHORTCUTS: Options = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    # The YNNPACK library is slow on small arrays, and a stage in one kernel cannot call it.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 @functools.cache
-def _is_known(name: str, value: bool) -> bool:
+def _is_known(name: str, value: bool | str) -> bool:
     """XLA lists no options, and refuses unknown ones: so try each on an empty program."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})

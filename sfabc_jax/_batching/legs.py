@@ -24,13 +24,16 @@ from sfabc_jax._results.state import State
 _SECONDS = 0.5  # that a leg should take
 _FIRST_CYCLES = 16
 _GROWTH = 32  # the most, since early cycles may be cheaper than later ones
+_LIGHT_RUNS = 100  # up to here, a method with many kernels waits for the compiler more than it runs
 _RECORDS_A_CYCLE = 8  # a leg walks through all the records, and this many cost about a cycle
 
 
 @own_modes()
 def solve_in_legs(program: Program, jobs: list[Job], progress: bool) -> list[Result]:
     """A KeyboardInterrupt carries the results so far, or None, as its `partial_result`."""
-    groups = families(jobs, program.form)
+    if program.runs is None and not isinstance(jobs[0].start, State):
+        program = program._replace(devices=program.devices[:1])
+    groups, run = families(jobs, program.form), _jitted(program, jobs)
     outputs: list[Result] = []
 
     def results() -> list[Result]:
@@ -39,7 +42,7 @@ def solve_in_legs(program: Program, jobs: list[Job], progress: bool) -> list[Res
 
     try:
         with bar(progress, len(jobs)) as show:
-            for outputs in _legs(program, [family.job(jobs) for family in groups]):
+            for outputs in _legs(run, program, [family.job(jobs) for family in groups]):
                 show(outputs)
     except KeyboardInterrupt as error:
         vars(error)["partial_result"] = results() if outputs else None
@@ -52,13 +55,16 @@ def solve_in_legs(program: Program, jobs: list[Job], progress: bool) -> list[Res
 _in_order = jax.jit(in_order, static_argnums=0)
 
 
-def _legs(program: Program, jobs: list[Job]) -> Iterator[list[Result]]:
-    devices = program.devices
-    if program.runs is None and not isinstance(jobs[0].start, State):
-        devices = devices[:1]
-    run = placement.outermost_jit(_run_all, devices[0].platform, len(devices) > 1)
-    placed = placement.placer(jobs, devices)
-    program, jobs = program._replace(devices=devices), placed(jobs)
+def _jitted(program: Program, jobs: list[Job]) -> jax.stages.Wrapped:
+    threads = len(program.devices) == 1 and any(job.functions.are_costly for job in jobs)
+    light = jobs[0].method._builds_models and (program.runs or 1) <= _LIGHT_RUNS
+    platform = program.devices[0].platform
+    return placement.outermost_jit(_run_all, platform, threads=threads, light=light)
+
+
+def _legs(run: jax.stages.Wrapped, program: Program, jobs: list[Job]) -> Iterator[list[Result]]:
+    placed = placement.placer(jobs, program.devices)
+    jobs = placed(jobs)
     carried = [_blank(program, job) for job in jobs]
     reached = [_cycles(job.start) if isinstance(job.start, State) else 0 for job in jobs]
     # An accelerator does a whole block however few of its cycles are wanted.

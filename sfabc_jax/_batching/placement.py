@@ -10,6 +10,7 @@ import jax
 from problems_jax._variables import PyTree, is_traced
 from sfabc_jax._colony.xla import Form
 from sfabc_jax._compat import outside_mesh
+from sfabc_jax._compiling import Options, light_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -77,24 +78,22 @@ def _uncommitted(leaf: PyTree) -> PyTree:
 
 @functools.cache
 def outermost_jit(
-    function: Callable[..., PyTree], platform: str, fills_cores: bool
+    function: Callable[..., PyTree], platform: str, *, threads: bool, light: bool = False
 ) -> jax.stages.Wrapped:
     """Compiles a function whose first argument is static. Only an outermost program takes options.
 
     Args:
-        fills_cores: whether every core is busy with a device or a program of its own.
+        threads: whether a CPU may split a kernel across cores. jax 0.10 does so even for one of a
+            few microseconds, at a loss.
+        light: for a program that takes longer to compile than to run.
     """
-    options: dict[str, int | str] = {}
+    options: Options = {}
     if platform == "cpu":
         # Level 1 runs as fast and rounds alike. The two passes over loops find nothing, slowly.
         passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]
-        # jax 0.10 splits kernels of a few microseconds across threads, at a loss.
-        passes += ["cpu-parallel-task-assigner"] * fills_cores
-        options = {
-            "xla_backend_optimization_level": 1,
-            "xla_cpu_prefer_vector_width": 512,
-            "xla_disable_hlo_passes": ",".join(passes),
-        }
+        passes += ["cpu-parallel-task-assigner"] * (not threads)
+        options = light_options(1) if light else {"xla_backend_optimization_level": 1}
+        options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
     return jax.jit(function, static_argnums=0, compiler_options=options)
 
 

@@ -79,12 +79,16 @@ class Functions:
         """Of the inequalities and the equalities."""
         return self.problem.ineq.size, self.problem.eq.size
 
+    @property
+    def are_costly(self) -> bool:
+        return sum(work(f.code.jaxpr) for f in self.problem.functions) >= _COSTLY
+
     def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values:
         """At x, (variables, lanes), for functions whose leaves lead with runs, or 1.
 
         `few`, (runs, points of a run), says that only these values will be read.
         """
-        if few is None or sum(work(f.code.jaxpr) for f in self.problem.functions) < _COSTLY:
+        if few is None or not self.are_costly:
             return _at_lanes(self, x, with_g)
         return _one_a_run(self, x, with_g, few)
 

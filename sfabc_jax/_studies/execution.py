@@ -34,7 +34,7 @@ def carry_out(protocol: Protocol, study: Study, meanwhile: Callable[[], object])
         form=placement.form_for(devices),
         nested=False,
     )
-    jitted = placement.outermost_jit(_without_state, devices[0].platform, on_cpu)
+    jitted = placement.outermost_jit(_without_state, devices[0].platform, threads=False)
 
     def solve(call: _Call, compiled: jax.stages.Compiled) -> None:
         for number, chunk in zip(call.numbers, _chunks(protocol, call, compiled), strict=True):

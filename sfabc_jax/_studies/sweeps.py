@@ -147,7 +147,7 @@ def _solve_chunks(
 ) -> None:
     size, runs = study.manifest["layout"]["settings_per_chunk"], program.runs or 1
     count, devices = len(next(iter(columns.values()))), program.devices
-    solve = placement.outermost_jit(_outcomes, devices[0].platform, len(devices) > 1)
+    solve = placement.outermost_jit(_outcomes, devices[0].platform, threads=len(devices) == 1)
     jobs, firsts = placement.placer(jobs, devices)(jobs), range(0, count, size)
     for group, (turn, first) in itertools.product(_groups(program, jobs), enumerate(firsts)):
         numbers = [position * len(firsts) + turn for position in group]
