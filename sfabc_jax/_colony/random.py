@@ -91,6 +91,13 @@ def unit(words: jax.Array) -> jax.Array:
     return signed_unit(words) / 2 + 0.5
 
 
+@fenced
+def near_normal(words: jax.Array) -> jax.Array:
+    """Mean 0 and variance 1, by adding up a word's bytes: far cheaper than a true normal."""
+    total = sum((words >> shift) & 0xFF for shift in (8, 16, 24)) + (words & 0xFF)
+    return (total.astype(jnp.int32) - 510).astype(float) * (3 / (256**2 - 1)) ** 0.5
+
+
 def below(words: jax.Array, count: int | jax.Array) -> jax.Array:
     """Uniform on 0 … count − 1: the top half of a 64-bit product, for a count under 2¹⁶."""
     return ((words >> 16) * count + (((words & 0xFFFF) * count) >> 16)) >> 16

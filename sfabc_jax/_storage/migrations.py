@@ -5,7 +5,7 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 _EPOCH, _LOCAL = "colony.extra.epoch.", "colony.extra.local."
-_BEST = "colony.best."
+_GAUSSIAN, _BEST = "colony.extra.gaussian.", "colony.best."
 
 
 def from_version_1(arrays: Arrays, method: str | None, asked: bool) -> Arrays:
@@ -20,6 +20,7 @@ def from_version_1(arrays: Arrays, method: str | None, asked: bool) -> Arrays:
         _EPOCH + "memory.steps": arrays[_EPOCH + "habits.steps"],
         _EPOCH + "memory.rewards": arrays[_EPOCH + "habits.yields"],
     }
+    new |= {_GAUSSIAN + name: leaf for name, leaf in _gaussian(arrays).items()}
     if _LOCAL + "turn" in arrays:
         new |= {_LOCAL + name: leaf for name, leaf in _local_search(arrays).items()}
     for name in [name for name in arrays if name.startswith("told.")]:
@@ -44,6 +45,14 @@ def with_points(arrays: Arrays, table: np.ndarray) -> Arrays:
     best = {"x": x, "f": f, "excess": excess, "g": g, "h": h}
     spent = {"colony.evaluations": arrays["colony.evaluations"] + table.shape[1]}
     return spent | {_BEST + name: leaf[..., kept] for name, leaf in best.items()}
+
+
+def _gaussian(arrays: Arrays) -> Arrays:
+    """Out of use until the colony is next scattered, which sets the rest."""
+    zero = np.zeros_like(arrays["colony.sources.x"][..., :1])
+    root = np.broadcast_to(zero[..., None, :, :], zero.shape[:-1] + zero.shape[-2:])
+    unused = np.zeros_like(arrays[_EPOCH + "spent"])
+    return {"in_use": unused, "mean": zero, "root": root, "path": zero}
 
 
 def _local_search(arrays: Arrays) -> Arrays:

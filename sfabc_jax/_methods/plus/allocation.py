@@ -15,7 +15,7 @@ from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.plus import pace
 
 PERIOD = 200  # cycles from one window's opening to the next's
-RATES = 1 / 3, 2.0  # at first, and after a search has found a better basin
+RATES = 1 / 3, 4.0  # at first, and after a search has found a better basin
 DISCOUNTS = {"colony's record": 0.9, "no record": 0.997, "repeat": 0.7, "failure": 0.3}
 
 
@@ -39,6 +39,11 @@ def after_colony(account: Account, variables: int, spent: Array, set_record: Arr
 
 def after_points(account: Account, spent: Array) -> Account:
     return account._replace(credit=jnp.maximum(account.credit - spent, 0))
+
+
+def in_long_valley(account: Account, holds: Array) -> Account:
+    """A search that goes on improving the record is worth as much as the colony."""
+    return account._replace(rate=jnp.maximum(account.rate, holds))
 
 
 def after_search(account: Account, set_record: Array, repeated: Array, failed: Array) -> Account:

@@ -1,5 +1,6 @@
 """The global half of SFABCPlus: one flight for each source, and what the colony makes of it."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,15 @@ from sfabc_jax._colony.ordering import Rank, best_lanes, best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.xla import fenced, take
-from sfabc_jax._methods.plus import adaptation, allocation, epochs, flights, pace, turnover
+from sfabc_jax._methods.plus import (
+    adaptation,
+    allocation,
+    epochs,
+    flights,
+    gaussian,
+    pace,
+    turnover,
+)
 from sfabc_jax._methods.plus.runwise import sums
 
 if TYPE_CHECKING:
@@ -36,11 +45,10 @@ def propose(method: "SFABCPlus", hive: Hive, colony: Colony, awake: Array) -> Fl
     exhausted = bees.spent(method, hive, colony) & (hive.first + hive.slot != top)
     best = best_of(colony.best, hive.runs, method.tolerance)
     v, choice, scouting = flights.fly(hive, colony, order, top, best.x, exhausted)
-    v = lax.cond(
-        epoch.spent.any(),
-        lambda: jnp.where(hive.spread(epoch.spent), bees.random_points(hive, colony.cycle), v),
-        lambda: v,
-    )
+    if (strategy := epochs.extra_of(colony).gaussian) is not None:
+        drawn = _is_drawn(hive, strategy, choice, scouting)
+        v = _replaced(v, drawn, lambda: gaussian.draw(hive, colony.cycle, strategy))
+    v = _replaced(v, hive.spread(epoch.spent), lambda: bees.random_points(hive, colony.cycle))
     flying = jnp.where(awake, jnp.where(epoch.spent, hive.sn, epoch.size), 0)
     memo = Memo(order, top, choice, scouting, hive.spread(epochs.feasible_f(method, best)))
     return Flight(v, hive.slot < hive.spread(flying), memo)
@@ -72,6 +80,10 @@ def accept(
     colony = colony._replace(
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
+    if extra.gaussian is not None:
+        drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
+        learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, flew & epoch.spent)
+        extra = extra._replace(gaussian=learnt)
     if method.dynamic_tolerances and len(found.g) + len(found.h):
         colony = _tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts:
@@ -81,6 +93,16 @@ def accept(
         account = allocation.after_colony(extra.local.account, len(found.x), spent, records > 0)
         extra = extra._replace(local=extra.local._replace(account=account))
     return colony._replace(extra=extra._replace(epoch=epoch))
+
+
+def _is_drawn(
+    hive: Hive, strategy: gaussian.Gaussian, choice: adaptation.Choice, scouting: Array
+) -> Array:
+    return hive.spread(strategy.in_use) & (choice.kind != adaptation.ONLOOKER) & ~scouting
+
+
+def _replaced(v: Array, lanes: Array, points: Callable[[], Array]) -> Array:
+    return lax.cond(lanes.any(), lambda: jnp.where(lanes, points(), v), lambda: v)
 
 
 @fenced

@@ -12,12 +12,14 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method, size, switch
-from sfabc_jax._methods.plus import epochs, forage, pace, refine
+from sfabc_jax._methods.plus import epochs, forage, gaussian, pace, refine
+from sfabc_jax._methods.plus.gaussian import Gaussian
 
 
 class Extra(NamedTuple):
     epoch: epochs.Epoch
     local: refine.Refinement | None
+    gaussian: Gaussian | None
 
     @property
     def floor(self) -> Array:
@@ -40,9 +42,11 @@ class SFABCPlus(Method):
         limit: the failed trials after which a source is abandoned for a smart flight (Eq. 6).
             By default a 500th of the budget, kept between 50 and 150.
         tolerance: the last δ, within which an equality counts as satisfied.
-        local_search: False leaves the colony alone. Its state then holds no n × n matrix.
+        local_search: False leaves the colony alone. Beyond 200 variables, its state then holds no
+            n × n matrix.
         onlookers: False sends no bees to change single variables of the best point so far.
-        adaptation: False keeps the steps and the mix of flights as they start.
+        adaptation: False keeps the steps and the mix of flights as they start, and learns no
+            covariance.
         restarts: False never scatters a colony that has converged or stalled.
         dynamic_tolerances: False holds ε at 0 and δ at `tolerance`.
 
@@ -60,7 +64,12 @@ class SFABCPlus(Method):
     def _start(self, hive: Hive, colony: Colony) -> Colony:
         local = refine.start(hive, colony, len(colony.sources.g)) if self.local_search else None
         colony, epoch = epochs.settle(self, hive, colony, colony.sources)
-        return colony._replace(extra=Extra(epoch, local))
+        n = len(colony.sources.x)
+        strategy = gaussian.first(hive, n) if self._learns_matrix(n) else None
+        return colony._replace(extra=Extra(epoch, local, strategy))
+
+    def _learns_matrix(self, variables: int) -> bool:
+        return self.adaptation and variables <= gaussian.MOST_VARIABLES
 
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
         if not self.local_search:
@@ -68,7 +77,8 @@ class SFABCPlus(Method):
         colony = refine.stored(colony, refine.schedule(hive, colony))
         # A cycle of rest counts neither towards the colony's stagnation nor towards a stall.
         rests, epoch = ~self._awake(hive, colony), epochs.of(colony)
-        extra = Extra(epoch._replace(improved_at=epoch.improved_at + rests), refine.of(colony))
+        epoch = epoch._replace(improved_at=epoch.improved_at + rests)
+        extra = epochs.extra_of(colony)._replace(epoch=epoch)
         return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
 
     def _awake(self, hive: Hive, colony: Colony) -> Array:
@@ -104,7 +114,9 @@ class SFABCPlus(Method):
         return {"limit": jnp.clip(colony.budget / 500, 50, 150)}
 
     def _extra_numbers(self, variables: int) -> int:
-        return variables * (self.sn + variables * self.local_search)
+        return variables * (
+            self.sn + variables * (self.local_search + self._learns_matrix(variables))
+        )
 
     def _budget(self, mcn: Array, max_evaluations: Array | None) -> Array:
         return self.sn * (mcn + 1.0) if max_evaluations is None else max_evaluations

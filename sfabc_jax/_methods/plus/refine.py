@@ -1,8 +1,7 @@
 """The local half of SFABCPlus, for a batch of runs: when searches run, and their two phases."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,10 @@ from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.base import Method
 from sfabc_jax._methods.plus import allocation, epochs, model, pace, search, starts, trials
 from sfabc_jax._methods.plus.model import Point, Region
-from sfabc_jax._methods.plus.runwise import choose, sums
+from sfabc_jax._methods.plus.runwise import choose, each_run, sums
 from sfabc_jax._methods.plus.search import RUNNING, Search
 from sfabc_jax._methods.plus.starts import FROM_LEADER, FROM_RECORD
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from sfabc_jax._methods.plus.trust_region import MAX_ITERATIONS
 
 
 class Refinement(NamedTuple):
@@ -112,7 +109,7 @@ def probes(method: Method, hive: Hive, colony: Colony) -> Flight:
         origin=jnp.where(starting, local.turn, local.origin),
         baseline=jnp.where(starting, epochs.feasible_f(method, best), local.baseline),
     )
-    points, wanted = _each_run(search.probes)(local.search, region)
+    points, wanted = each_run(search.probes)(local.search, region)
     wanted = (wanted & due).T.ravel()
     return Flight(points.transpose(1, 2, 0).reshape(len(best.x), -1), wanted, (local, due, wanted))
 
@@ -126,7 +123,7 @@ def accept_probes(
     whole = spent == asked
     values = hive.by_run(_as_point(found).values).transpose(2, 0, 1)
     plan = functools.partial(search.accept_probes, equalities=len(found.h))
-    planned = begun._replace(search=_each_run(plan)(begun.search, region, values, due & whole))
+    planned = begun._replace(search=each_run(plan)(begun.search, region, values, due & whole))
     local = choose(due & whole, planned, of(colony))
     # If what is left of the budget grants no probe, the colony must spend it.
     in_window = local.in_window & (whole | (spent > 0))
@@ -139,7 +136,7 @@ def is_trying(_: Method, __: Hive, colony: Colony) -> Array:
 
 
 def trial(method: Method, hive: Hive, colony: Colony) -> Flight:
-    x, wanted = _each_run(trials.trial)(of(colony).search, _region(method, hive, colony))
+    x, wanted = each_run(trials.trial)(of(colony).search, _region(method, hive, colony))
     return Flight(x, wanted & of(colony).active, memo=wanted)
 
 
@@ -147,25 +144,26 @@ def accept_trial(
     method: Method, hive: Hive, colony: Colony, flight: Flight, found: Points
 ) -> Colony:
     local, record = of(colony), epochs.record(method, hive, colony)
-    tried = _each_run(trials.accept_trial)(
-        local.search, _region(method, hive, colony), _as_point(found), flight.flown, record
+    region, k = _region(method, hive, colony), 1 + local.endings.sum(0, dtype=record.dtype)
+    tried = each_run(trials.accept_trial)(
+        local.search, region, _as_point(found), flight.flown, record, k
     )
     judged = local.active & (flight.flown == flight.memo)
     ended, explored = judged & (tried.status != RUNNING), local.origin > FROM_RECORD
     set_record = tried.leading & epochs.is_gain(local.baseline, record)
+    at_record = (tried.leading | ~epochs.is_gain(tried.floor, record)) & (record < jnp.inf)
+    long = judged & tried.leading & tried.trusted & (tried.iterations > MAX_ITERATIONS)
+    ongoing = allocation.in_long_valley(local.account, long)
     account = allocation.after_search(
-        local.account,
+        ongoing,
         set_record=set_record & explored,
-        repeated=tried.leading
-        & ~set_record
-        & starts.is_anywhere(local.origin)
-        & (record < jnp.inf),
+        repeated=at_record & ~set_record & starts.is_anywhere(local.origin),
         # The record is often a minimum already, so a search from it that fails says nothing.
         failed=~tried.trusted & (local.origin != FROM_RECORD),
     )
     local = local._replace(
         search=choose(judged, tried, local.search),
-        account=choose(ended, account, local.account),
+        account=choose(ended, account, ongoing),
         floor=jnp.where(ended & (local.origin == FROM_LEADER), tried.floor, local.floor),
         endings=_counted(local, ended, tried.status),
     )
@@ -198,7 +196,3 @@ def _region(method: Method, hive: Hive, colony: Colony) -> Region:
 def _as_point(found: Points) -> Point:
     g = jnp.maximum(found.g, jnp.finfo(found.g.dtype).min)  # −inf is satisfied
     return Point(found.x, jnp.concatenate([model.defined(found.f)[None], g, found.h]))
-
-
-def _each_run(function: Callable[P, T]) -> Callable[P, T]:
-    return jax.vmap(function, -1, -1)

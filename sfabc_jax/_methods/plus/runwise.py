@@ -1,7 +1,7 @@
 """Choices and reductions, run by run."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from sfabc_jax._colony.hive import Hive, spread
+from sfabc_jax._colony.ordering import Rank
 
 Tree = TypeVar("Tree")
+P = ParamSpec("P")
+
+_FEW = 256  # sources, which are quicker to compare in all pairs than to sort
+
+
+def each_run(function: Callable[P, Tree]) -> Callable[P, Tree]:
+    return jax.vmap(function, -1, -1)
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:
@@ -27,16 +35,37 @@ def choose(condition: Array, new: Tree, old: Tree) -> Tree:
 def sums(hive: Hive, *lanes: Array) -> tuple[Array, ...]:
     """Each run's sum of each array. Together they take one kernel, and apart three each."""
     counted = [part.astype(jnp.int32) if part.dtype == bool else part for part in lanes]
-    return _reduced(hive, counted, 0, lax.add)
+    return _reduced(map(hive.by_run, counted), 0, lax.add)
 
 
 def minima(hive: Hive, *lanes: Array) -> tuple[Array, ...]:
-    return _reduced(hive, list(lanes), np.inf, lax.min)
+    return _reduced(map(hive.by_run, lanes), np.inf, lax.min)
+
+
+def places(ranks: Rank) -> Array:
+    """Each source's place in its run, (runs, sn). Counting fuses into one kernel, unlike a sort."""
+    slots = lax.broadcasted_iota(jnp.uint32, ranks.f.shape, 1)
+    if slots.shape[1] > _FEW:
+        return inverse(lax.sort((*ranks, slots), num_keys=2)[2])
+    own, other = (Rank(*(jnp.expand_dims(part, axis) for part in ranks)) for axis in (2, 1))
+    earlier_tie = (
+        (other.level == own.level) & (other.f == own.f) & (slots[:, None] < slots[..., None])
+    )
+    ahead = (part.astype(jnp.uint32) for part in (other.beats(own), earlier_tie))
+    return lax.add(*_reduced(ahead, 0, lax.add))
+
+
+def inverse(order: Array) -> Array:
+    """Of each run's permutation."""
+    slots = lax.broadcasted_iota(jnp.uint32, order.shape, 1)
+    if slots.shape[1] > _FEW:
+        return lax.sort((order, slots))[1]
+    return jnp.where(order[:, None] == slots[..., None], slots[:, None], 0).max(2)
 
 
 def _reduced(
-    hive: Hive, lanes: list[Array], neutral: float, combine: Callable[[Array, Array], Array]
+    parts: Iterable[Array], neutral: float, combine: Callable[[Array, Array], Array]
 ) -> tuple[Array, ...]:
-    tables = tuple(map(hive.by_run, lanes))
+    tables = tuple(parts)
     starts = tuple(np.array(neutral, table.dtype) for table in tables)
     return lax.reduce(tables, starts, lambda a, b: tuple(map(combine, a, b)), (tables[0].ndim - 1,))

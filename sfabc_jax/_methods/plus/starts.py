@@ -17,7 +17,7 @@ from sfabc_jax._methods.plus.model import Region
 RADII = {"anywhere": 0.5, "polishing": 0.1, "nearby": 0.02}
 
 # A window's first search starts at the colony's leader and its second at the record. Of each four
-# after them, one starts anywhere, one hops from the record, and two start at random sources.
+# after them, one starts anywhere, two hop from the record, and one starts at a random source.
 FROM_LEADER, FROM_RECORD = 0, 1
 
 
@@ -42,8 +42,7 @@ def start(
     u = random.unit(words)
     source = hive.first[:: hive.sn] + random.below(words[0], epochs.of(colony).size)
     x = take(colony.sources.x, jnp.where(polishing, epochs.leader(hive, colony), source))
-    # A search cannot change discrete variables, so with any, hops are its only way on.
-    hops = ~polishing & ((turn % 4 == 3) | (hive.discrete.any() & (turn % 4 == 0)))
+    hops = ~polishing & ((turn % 4 == 3) | (turn % 4 == 0))
     x = jnp.where(turn == FROM_RECORD, record, jnp.where(hops, _hop(hive, region, record, u), x))
     x = jnp.where(is_anywhere(turn), moves.anywhere(u[:n], region.lower, region.upper), x)
     radius = jnp.where(polishing, RADII["polishing"], RADII["nearby"]) * region.zoom(x)

@@ -28,7 +28,7 @@ def trial(search: Search, region: Region) -> tuple[Array, Array]:
 
 
 def accept_trial(
-    search: Search, region: Region, found: Point, flown: Array, record: Array
+    search: Search, region: Region, found: Point, flown: Array, record: Array, k: Array
 ) -> Search:
     """Asks for a correction if one is worth its evaluation, and else ends the iteration."""
     plan, first, last = search.plan, search.corrections == 0, _best_try(search)
@@ -48,7 +48,7 @@ def accept_trial(
     again = better & pays & converging & (shift != 0).any() & (search.corrections < MAX_CORRECTIONS)
 
     search = search._replace(trial=best, plan=plan._replace(z=z))
-    return choose(again, search, concluded(search, region, merit, record))._replace(
+    return choose(again, search, concluded(search, region, merit, record, k))._replace(
         shift=jnp.where(again, shift, 0),
         corrections=jnp.where(again, search.corrections + 1, 0),
         interior=search.interior | (flown & (now == jnp.inf)),

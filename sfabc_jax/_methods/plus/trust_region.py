@@ -11,11 +11,13 @@ from sfabc_jax._methods.plus.search import Search
 
 SUFFICIENT_DECREASE = 0.1  # of the predicted gain
 CONTRACTION = 0.4  # of the step's length, for the radius after one that gained less
-LOOKAHEAD = 30.0  # a search ends when this many more gains like the next would not set a record
+# A run's k-th search ends when k times this many gains like the next would not set a record. So the
+# first ones look at many basins, and later ones have the patience to pass a saddle.
+LOOKAHEAD = 10.0
 MAX_ITERATIONS = 100  # or ten times as many for a search that holds the record
 
 
-def concluded(search: Search, region: Region, new: Array, record: Array) -> Search:
+def concluded(search: Search, region: Region, new: Array, record: Array, k: Array) -> Search:
     """After a step whose best trial had the merit `new`."""
     plan, f, centred = search.plan, search.at.values[0], search.stage == sqp.CENTRED
     eps, zoom = jnp.finfo(f.dtype).eps, region.zoom(search.at.x)
@@ -41,7 +43,7 @@ def concluded(search: Search, region: Region, new: Array, record: Array) -> Sear
     scale = jnp.clip(10 * search.radius, jnp.where(predicted, 0, 0.1), 1)
     slow = plan.gain < 0.01 * (merit - f) * scale
     within = ~plan.restoring & (plan.length < 0.9 * search.radius)
-    behind = least - LOOKAHEAD * abs(plan.gain) > record
+    behind = least - LOOKAHEAD * k * abs(plan.gain) > record
     shortest = zoom * jnp.where(leading & search.trusted, sqp.finest(search), search.spacing / 100)
     endings = {
         sqp.STALLED: (merit == jnp.inf) | (search.radius < shortest),

@@ -12,7 +12,7 @@ from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.xla import take
 from sfabc_jax._methods.plus import epochs, pace
 from sfabc_jax._methods.plus.epochs import Epoch
-from sfabc_jax._methods.plus.runwise import Tree, choose, minima
+from sfabc_jax._methods.plus.runwise import Tree, choose, inverse, minima, places
 
 if TYPE_CHECKING:
     from sfabc_jax._methods.plus.method import SFABCPlus
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 REVIEW = 10  # cycles between checks on whether the colony is spent
 STAGNATION = 200  # cycles without a new leader
 COLLAPSE = 0.01  # a spread of x beside the box, or of f beside its gap to the record
-_FEW = 256  # sources, which are quicker to compare in all pairs than to sort
 
 
 def renewed(
@@ -49,10 +48,10 @@ def resized(hive: Hive, colony: Colony, epoch: Epoch, flew: Array) -> tuple[Colo
 
     def reordered(leaves: Tree) -> Tree:
         retiring = (
-            _places(Rank(*map(hive.by_run, epochs.order(hive, colony, epoch)))) >= size[:, None]
+            places(Rank(*map(hive.by_run, epochs.order(hive, colony, epoch)))) >= size[:, None]
         )
         # Those that stay keep their old order, or the groups that choose guides would be sorted.
-        lanes = hive.first + _inverse(_places(Rank(retiring, retiring))).ravel()
+        lanes = hive.first + inverse(places(Rank(retiring, retiring))).ravel()
         return jax.tree.map(lambda leaf: take(leaf, lanes), leaves)
 
     leaves = colony.sources, colony.trials, epoch.former, epoch.excess
@@ -60,24 +59,6 @@ def resized(hive: Hive, colony: Colony, epoch: Epoch, flew: Array) -> tuple[Colo
     sources, trials, former, excess = leaves
     colony = colony._replace(sources=sources, trials=trials)
     return colony, epoch._replace(former=former, excess=excess, size=size)
-
-
-def _places(ranks: Rank) -> Array:
-    """Each source's place in its run, (runs, sn). Counting fuses into one kernel, unlike a sort."""
-    slots = lax.broadcasted_iota(jnp.uint32, ranks.f.shape, 1)
-    if slots.shape[1] > _FEW:
-        return _inverse(lax.sort((*ranks, slots), num_keys=2)[2])
-    own, other = (Rank(*(jnp.expand_dims(part, axis) for part in ranks)) for axis in (2, 1))
-    ahead = other.beats(own) | (~own.beats(other) & (slots[:, None] < slots[..., None]))
-    return ahead.sum(2, dtype=jnp.uint32)
-
-
-def _inverse(order: Array) -> Array:
-    """Of each run's permutation."""
-    slots = lax.broadcasted_iota(jnp.uint32, order.shape, 1)
-    if slots.shape[1] > _FEW:
-        return lax.sort((order, slots))[1]
-    return jnp.where(order[:, None] == slots[..., None], slots[:, None], 0).max(2)
 
 
 def _is_spent(method: "SFABCPlus", hive: Hive, colony: Colony, epoch: Epoch, floor: Array) -> Array:
