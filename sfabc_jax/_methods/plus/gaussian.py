@@ -1,4 +1,4 @@
-"""The matrix adaptation evolution strategy, from which every second colony draws its flights.
+"""The matrix adaptation evolution strategy, which guides the first colony and every second one.
 
 It is Beyer and Sendhoff's MA-ES, which learns a root of the covariance and factorises nothing. As
 in active CMA-ES, the worse half of the points count against their directions.
@@ -14,9 +14,9 @@ from sfabc_jax._colony import bees, moves, random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank
 from sfabc_jax._methods.plus.qp import matmul, times
-from sfabc_jax._methods.plus.runwise import choose, places
+from sfabc_jax._methods.plus.runwise import choose, places, sums
 
-SIGMA = 0.3  # the first and the widest standard deviation, in widths of the box
+SIGMA = 0.3  # the standard deviation after a restart, and the widest, in widths of the box
 MOST_VARIABLES = 200  # no budget would teach it a larger matrix
 
 
@@ -29,9 +29,12 @@ class Gaussian(NamedTuple):
     path: Array  # the mean's recent steps in z
 
 
-def first(hive: Hive, variables: int) -> Gaussian:
-    """With every variable discrete, differences of sources are tried first."""
-    return _fresh(variables, jnp.broadcast_to(~hive.discrete.all(), hive.runs))
+def first(hive: Hive, x: Array) -> Gaussian:
+    """As wide as the first sources, which a user may have given. Unused if all is discrete."""
+    u = jnp.nan_to_num((x / 2 - hive.lower / 2) / (hive.upper / 2 - hive.lower / 2))
+    mean, square = (total / hive.sn for total in sums(hive, u, u * u))
+    in_use = jnp.broadcast_to(~hive.discrete.all(), hive.runs)
+    return _uncorrelated(in_use, mean, jnp.sqrt(abs(square - mean**2)))
 
 
 def draw(hive: Hive, cycle: Array, gaussian: Gaussian) -> Array:
@@ -53,15 +56,15 @@ def learn(
         new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(
             gaussian, _normals(hive, cycle, n), place, taken
         )
-        fresh = _fresh(n, ~gaussian.in_use)
+        fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
         return choose(scattered, fresh, choose(taken.sum(1) > 1, new, gaussian))
 
     return lax.cond(drawn.any() | scattered.any(), learnt, lambda: gaussian)
 
 
-def _fresh(variables: int, in_use: Array) -> Gaussian:
-    zero = jnp.zeros((variables, len(in_use)))
-    return Gaussian(in_use, zero + 0.5, SIGMA * jnp.eye(variables)[..., None] + zero, zero)
+def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gaussian:
+    zero = jnp.zeros_like(mean)
+    return Gaussian(in_use, mean, jnp.eye(len(mean))[..., None] * (deviation + zero), zero)
 
 
 def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussian:

@@ -65,7 +65,7 @@ class SFABCPlus(Method):
         local = refine.start(hive, colony, len(colony.sources.g)) if self.local_search else None
         colony, epoch = epochs.settle(self, hive, colony, colony.sources)
         n = len(colony.sources.x)
-        strategy = gaussian.first(hive, n) if self._learns_matrix(n) else None
+        strategy = gaussian.first(hive, colony.sources.x) if self._learns_matrix(n) else None
         return colony._replace(extra=Extra(epoch, local, strategy))
 
     def _learns_matrix(self, variables: int) -> bool:
