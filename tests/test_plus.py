@@ -141,24 +141,35 @@ def test_a_run_that_has_stopped_is_left_alone_while_its_neighbours_go_on():
             np.testing.assert_array_equal(late[first], early[first])
 
 
-def ripples_or_valley(x, rippled):
-    """Rastrigin's function or Rosenbrock's, whose least values are 0."""
+RIPPLES, VALLEY, CREASES = range(3)
+SKEW = (
+    np.logspace(0, 2, 30)[:, None] * np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+)
+
+
+def landscape(x, kind):
+    """Rastrigin's function, Rosenbrock's, or a turned and stretched max norm. Each can reach 0."""
     z = x - np.linspace(-2, 2, 30)
+    ripples = (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum()
     valley = (100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2).sum()
-    return jnp.where(rippled, (z**2 + 10 - 10 * jnp.cos(2 * np.pi * z)).sum(), valley)
+    return jnp.stack([ripples, valley, abs(SKEW @ z).max()])[kind]
 
 
-def in_30_variables(rippled, budget):
-    problem = sf.Problem(ripples_or_valley, np.full(30, -5.0), np.full(30, 5.0), args=rippled)
+def in_30_variables(kind, budget):
+    problem = sf.Problem(landscape, np.full(30, -5.0), np.full(30, 5.0), args=kind)
     return sf.solve(problem, KEY, "sfabc-plus", runs=RUNS, max_evaluations=budget).f
 
 
 def test_onlookers_put_right_one_variable_at_a_time():
-    assert (in_30_variables(True, 15_000) < 10).all()
+    assert (in_30_variables(RIPPLES, 15_000) < 10).all()
 
 
 def test_a_search_follows_a_long_valley_to_its_end():
-    assert np.median(in_30_variables(False, 20_000)) < 1e-6
+    assert np.median(in_30_variables(VALLEY, 20_000)) < 1e-6
+
+
+def test_the_colony_learns_the_correlations_where_there_are_no_slopes():
+    assert np.median(in_30_variables(CREASES, 50_000)) < 1e-3
 
 
 def test_a_run_of_few_cycles_is_not_all_local_search():

@@ -53,9 +53,8 @@ def learn(
     def learnt() -> Gaussian:
         n, taken = len(gaussian.mean), hive.by_run(drawn)
         place = places(Rank(*(hive.by_run(jnp.where(drawn, part, jnp.inf)) for part in ranks)))
-        new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(
-            gaussian, _normals(hive, cycle, n), place, taken
-        )
+        z = _normals(hive, cycle, n)
+        new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(gaussian, z, place, taken)
         fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
         return choose(scattered, fresh, choose(taken.sum(1) > 1, new, gaussian))
 
@@ -72,6 +71,7 @@ def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussi
     n, root = len(z), gaussian.root
     utility = jnp.where(drawn, jnp.log((drawn.sum(dtype=z.dtype) + 1) / (2 * place + 2)), 0)
     better, worse = (jnp.maximum(sign * utility, 0) for sign in (1, -1))
+    # Where all its points are undefined, a generation may have no better half.
     better, worse = (jnp.nan_to_num(weights / weights.sum()) for weights in (better, worse))
     mu = 1 / jnp.minimum(times(better, better) + (better.sum() == 0), 1)
     c_s, c_1 = (mu + 2) / (n + mu + 5), 2 / ((n + 1.3) ** 2 + mu)
