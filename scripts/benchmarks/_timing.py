@@ -2,6 +2,8 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -49,3 +51,19 @@ def rates(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
     import numpy as np
 
     return [np.sum(count) / seconds for seconds, count in best_times(*calls, repeats=repeats)]
+
+
+def run_python(arguments: list[str], **settings: str) -> tuple[float, float]:
+    """A process's seconds, and its peak memory in GB. It inherits no choice of a cache."""
+    env = {name: value for name, value in os.environ.items() if "_CACHE_DIR" not in name}
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        [sys.executable, *arguments],
+        env=env | settings,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit(f"python {' '.join(arguments)} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9

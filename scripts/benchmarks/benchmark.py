@@ -8,17 +8,14 @@ import argparse
 import functools
 import multiprocessing
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from statistics import geometric_mean
 
 import jax
 import jax.numpy as jnp
 import pygmo
-from _timing import CORES, machine, rates, start_jax
+from _timing import CORES, machine, rates, run_python, start_jax
 
 import problems_jax as pj
 import sfabc_jax as sf
@@ -146,21 +143,6 @@ def process() -> None:
             seconds, peak = run_python(["-m", "sfabc_jax", *command], XDG_CACHE_HOME=folder)
             print(f"{cache:6} cache: {seconds:5.1f} s, {seconds / p:.2f} P, peak {peak:.2f} GB")
     os.sched_setaffinity(0, CORES[:1])
-
-
-def run_python(arguments: list[str], **settings: str) -> tuple[float, float]:
-    """Seconds, and peak memory in GB."""
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, *arguments],
-        env={k: v for k, v in os.environ.items() if "_CACHE_DIR" not in k} | settings,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise SystemExit(f"python {' '.join(arguments)} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 # `process` is first because a child's peak memory starts from its parent's.

@@ -12,17 +12,14 @@ their fastest repeat. Exits with 1 if a ratio is above its limit.
 
 import argparse
 import functools
-import os
 import platform
-import subprocess
-import sys
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
 import scipy
+from _timing import run_python
 from scipy.optimize import NonlinearConstraint, differential_evolution
 
 import sfabc_jax as sf
@@ -80,11 +77,7 @@ def timed(run) -> tuple[float, int]:
 
 
 def process_time(solver: str, cache: str) -> float:
-    ours = ("JAX_COMPILATION_CACHE", "SFABC_JAX_")
-    env = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
-    env |= {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(Path(sf.__file__).parents[1])}
-    line = [sys.executable, "-c", SCRIPT, solver]
-    return timed(lambda: subprocess.run(line, env=env, check=True))[0]
+    return run_python(["-c", SCRIPT, solver], XDG_CACHE_HOME=cache)[0]
 
 
 def whole_processes(repeats: int) -> bool:

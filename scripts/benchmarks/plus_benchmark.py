@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/plus_benchmark.py TABLE ... [--seed N]
 
-The method's constants were chosen with seeds 0 to 7.
+The method's constants were chosen with seeds 0 to 25.
 """
 
 import argparse

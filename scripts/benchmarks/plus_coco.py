@@ -4,7 +4,7 @@
 
 It needs `pip install coco-experiment cma`. A function is solved by any feasible point within 1e-6
 of the optimum among the first 30,000. A point's f and g together are one evaluation, and no solver
-gets the suite's feasible start. SFABCPlus's constants were chosen on instances 1 to 3.
+gets the suite's feasible start. SFABCPlus's constants were chosen on instances 1 to 5.
 """
 
 import argparse
