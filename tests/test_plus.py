@@ -225,3 +225,10 @@ def test_the_colony_alone_meets_equalities_by_its_tolerances():
 def test_float32():
     with enable_x64(False):
         reaches_optimum("g07", 2000, 5e-3)
+
+
+def test_a_stall_does_not_wait_for_an_epsilon_that_no_longer_matters():
+    # No first source of g07 is feasible. Its ε is never 0, and a restart comes after 700 cycles.
+    result = sf.solve(pj.get("g07"), KEY, "sfabc-plus", runs=RUNS, stall=20)
+    assert (result.status == sf.Status.STALLED).all() and (result.state.cycle < 500).all()
+    np.testing.assert_allclose(result.f, pj.info("g07").f_star, atol=1e-6)

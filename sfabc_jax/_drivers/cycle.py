@@ -101,7 +101,7 @@ class Search(NamedTuple):
         return (due & spread(running, due)).any()
 
     def end(self, before: Colony, after: Colony) -> Colony:
-        return self.stop.note_progress(self.hive, before, after, self.method.tolerance)
+        return self.stop.note_progress(self.method, self.hive, before, after)
 
     def cycle(self, start: Colony, running: jax.Array, functions: Evaluator) -> Colony:
         colony = self.begin(start, running)

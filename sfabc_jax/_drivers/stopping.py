@@ -9,6 +9,7 @@ from problems_jax._variables import Floats
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import best_of, better, rank, violation
 from sfabc_jax._colony.state import Colony
+from sfabc_jax._methods.base import Method
 
 UNLIMITED = 2**31 - 1
 
@@ -40,18 +41,19 @@ class Stop(NamedTuple):
         left = jnp.maximum(colony.mcn - colony.cycle, 0)
         return colony.cycle + (left if self.cycles is None else jnp.minimum(left, self.cycles))
 
-    def note_progress(
-        self, hive: Hive, before: Colony, after: Colony, tolerance: jax.Array
-    ) -> Colony:
+    def note_progress(self, method: Method, hive: Hive, before: Colony, after: Colony) -> Colony:
         """While ε or δ falls, the colony works on a looser problem than the one that is judged.
 
         So such a cycle never ends a run, and the count starts again when they have arrived.
         """
         if self.stall is None:
             return after
+        tolerance, negligible = method.tolerance, method._negligible_epsilon
         old, new = (rank(best_of(c.best, hive.runs, tolerance), tolerance) for c in (before, after))
-        epsilon_fell, delta_fell = after.epsilon < before.epsilon, after.delta < before.delta
-        arrived = (epsilon_fell & (after.epsilon == 0)) | (delta_fell & (after.delta <= tolerance))
+        epsilon_fell = (after.epsilon < before.epsilon) & (before.epsilon > negligible)
+        delta_fell = after.delta < before.delta
+        arrived = epsilon_fell & (after.epsilon <= negligible)
+        arrived |= delta_fell & (after.delta <= tolerance)
         about_to_fall = (after.cycle == 1) & (after.delta > tolerance)  # Eq. 10 starts at δ(1)
         since = jnp.where(
             epsilon_fell | delta_fell | about_to_fall,

@@ -86,6 +86,7 @@ class Method:
     # True if it models the problem from all variables and each constraint's value. The paper's
     # methods move each variable on its own, and know a point by its f and Φ alone.
     _builds_models: ClassVar[bool] = False
+    _negligible_epsilon: ClassVar[float] = 0  # a stall is counted once ε has fallen to this
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)

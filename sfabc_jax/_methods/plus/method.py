@@ -91,6 +91,7 @@ class SFABCPlus(Method):
 
     _name = "sfabc-plus"
     _builds_models = True
+    _negligible_epsilon = 1e-4  # of a typical violation. Its ε shrinks by factors, never to 0
 
     @property
     def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
