@@ -92,7 +92,8 @@ def outermost_jit(
         # Level 1 runs as fast and rounds alike. The two passes over loops find nothing, slowly.
         passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]
         passes += ["cpu-parallel-task-assigner"] * (not threads)
-        options = light_options(1) if light else {"xla_backend_optimization_level": 1}
+        options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+        options |= light_options(1) if light else {}
         options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
     return jax.jit(function, static_argnums=0, compiler_options=options)
 

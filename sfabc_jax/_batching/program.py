@@ -25,7 +25,7 @@ from sfabc_jax._results.state import State
 class Program(NamedTuple):
     """The static half of a call."""
 
-    body: Callable[[Task, Form, int], PyTree] = solve_batch  # or init_batch, or step_batch
+    body: Callable[[Task, Form, int], PyTree] = solve_batch  # or another of its module
     runs: int | None = None
     records: int = 0
     chunk_size: int | None = None

@@ -55,6 +55,21 @@ def step_batch(task: Task, form: Form, records: int) -> State:
 
 
 def solve_batch(task: Task, form: Form, records: int) -> Result:
+    job, result = task.job, search_batch(task, form, records)
+    search = _search(job, form)
+    # Keeping g through every cycle would cost more than evaluating one point again.
+    top = best_point(search, join_runs(result.state._colony))
+    f, _, g, _ = job.functions.values(top.x, True)
+    # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
+    g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
+    f = jnp.where(
+        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
+    )
+    return dataclasses.replace(result, f=f, ineq=g.T)
+
+
+def search_batch(task: Task, form: Form, records: int) -> Result:
+    """Without `ineq`, which takes one more copy of the functions to compile."""
     job, leg, cutoff = task
     search = _search(job, form)
     if leg is None:
@@ -78,7 +93,7 @@ def solve_batch(task: Task, form: Form, records: int) -> Result:
         return colony, record(search, job.space, colony)
 
     if not records:
-        return _result(job, search, run_to(colony, _Mark(last)), None)
+        return as_result(search, job.space, run_to(colony, _Mark(last)))
     marks = _Mark(_evenly_spaced(first, last, records))
     if job.method._builds_models and (budget := search.stop.max_evaluations) is not None:
         # Its cycles differ in length, so their planned number is only a bound.
@@ -90,7 +105,7 @@ def solve_batch(task: Task, form: Form, records: int) -> Result:
     if leg is not None:
         earlier = (leg.begun & passed).T
         history = jax.tree.map(functools.partial(jnp.where, earlier), leg.history, history)
-    return _result(job, search, colony, history)
+    return dataclasses.replace(as_result(search, job.space, colony), history=history)
 
 
 def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
@@ -181,19 +196,6 @@ def _block(task: Task, search: Search, records: int) -> int:
     equalities = job.functions.side_by_side or job.functions.counts[1:]
     cycles = np.max([job.method._cycles(count > 0, None) for count in equalities])
     return math.ceil(cycles / (records or 1))
-
-
-def _result(job: Job, search: Search, colony: Colony, history: History | None) -> Result:
-    result = as_result(search, job.space, colony)
-    # Keeping g through every cycle would cost more than evaluating one point again.
-    top = best_point(search, colony)
-    f, _, g, _ = job.functions.values(top.x, True)
-    # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
-    g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
-    f = jnp.where(
-        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
-    )
-    return dataclasses.replace(result, f=f, ineq=g.T, history=history)
 
 
 def _evenly_spaced(first: jax.Array, last: jax.Array, count: int) -> jax.Array:

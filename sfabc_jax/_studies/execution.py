@@ -11,7 +11,7 @@ import numpy as np
 from sfabc_jax._batching import members, placement
 from sfabc_jax._batching.family import Family, families
 from sfabc_jax._batching.program import Program
-from sfabc_jax._drivers.loop import Task
+from sfabc_jax._drivers.loop import Task, search_batch, solve_batch
 from sfabc_jax._drivers.stopping import Stop
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import cast_towards
@@ -28,6 +28,7 @@ def carry_out(protocol: Protocol, study: Study, meanwhile: Callable[[], object])
     # On one host's CPU, a whole problem for each core beats sharing out its runs.
     by_threads = on_cpu and jax.process_count() == 1
     program = Program(
+        body=search_batch if protocol.name == "paper" else solve_batch,
         runs=protocol.runs,
         records=RECORDS,
         devices=devices[:1] if by_threads else devices,

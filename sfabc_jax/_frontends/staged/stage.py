@@ -44,7 +44,8 @@ class Stage:
     def __call__(self, packed: Packed, *static: Hashable, table: np.ndarray = _NO_TABLE) -> Packed:
         check_not_forked()
         program = self._program(packed.layout, static, table.shape)
-        compiled, data = program.compiled.result(), np.concatenate([packed.data, table.ravel()])
+        compiled = program.compiled.result()
+        data = np.concatenate([packed.data, table.ravel()]) if table.size else packed.data
         config: Any = jax.config
         is_checking = config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
         with _plain_settings() if is_checking else enable_x64(True):  # the former is slower
