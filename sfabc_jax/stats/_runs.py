@@ -37,7 +37,8 @@ def checked(runs: pd.DataFrame) -> pd.DataFrame:
             )
     runs = runs.reset_index(drop=True).astype({"f": float, "violation": float})
     feasible = _flags(runs["feasible"]) if "feasible" in runs else runs["violation"] == 0
-    maximize = _flags(runs["maximize"].fillna(False)) if "maximize" in runs else False
+    stated = _flags(runs["maximize"].dropna()) if "maximize" in runs else pd.Series(dtype=bool)
+    maximize = stated.reindex(runs.index, fill_value=False)
     return runs.assign(feasible=feasible & np.isfinite(runs["f"]), maximize=maximize)
 
 
