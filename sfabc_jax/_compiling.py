@@ -8,19 +8,21 @@ import jax
 Options = dict[str, Any]
 
 
-def light_options(level: int) -> Options:
+def light_options(level: int, *, large: bool = False) -> Options:
     """Those that this release of XLA knows, as `compiler_options`.
 
     Args:
         level: how hard LLVM works. 1 rounds as the default does. 0 compiles about 2.5 times as
             fast again, but does not vectorise, and rounds a product before adding to it.
+        large: keep XLA's newer emitters. They compile more slowly, but update a large matrix
+            three times as fast.
     """
     wanted: Options = {"xla_backend_optimization_level": level}
-    return wanted | {name: value for name, value in _SHORTCUTS.items() if _is_known(name, value)}
+    shortcuts = _SHORTCUTS | ({} if large else {"xla_cpu_use_fusion_emitters": False})
+    return wanted | {name: value for name, value in shortcuts.items() if _is_known(name, value)}
 
 
 _SHORTCUTS: Options = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     # The YNNPACK library is slow on small arrays, and a stage in one kernel cannot call it.
     "xla_cpu_experimental_ynn_fusion_type": "",

@@ -60,3 +60,10 @@ def test_the_bar_shows_the_best_value_and_only_if_asked(capsys):
 def test_under_jit_there_is_no_callback():
     program = jax.jit(lambda key: sf.solve(PROBLEM, key, progress=True).f)
     assert "callback" not in program.lower(KEY).as_text()
+
+
+def test_the_options_for_large_matrices_reach_the_nearest_point_of_a_plane():
+    n = legs._FEW_VARIABLES + 1
+    problem = sf.Problem(lambda x: x @ x, [-2] * n, [2] * n, ineq=lambda x: n - x.sum())
+    result = sf.solve(problem, jax.random.key(0), "sfabc-plus", max_evaluations=3000)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)

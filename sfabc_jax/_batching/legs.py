@@ -25,6 +25,7 @@ _SECONDS = 0.5  # that a leg should take
 _FIRST_CYCLES = 16
 _GROWTH = 32  # the most, since early cycles may be cheaper than later ones
 _LIGHT_RUNS = 100  # up to here, a method with many kernels waits for the compiler more than it runs
+_FEW_VARIABLES = 64  # beyond this, its matrices repay a slower compile
 _RECORDS_A_CYCLE = 8  # a leg walks through all the records, and this many cost about a cycle
 
 
@@ -58,8 +59,9 @@ _in_order = jax.jit(in_order, static_argnums=0)
 def _jitted(program: Program, jobs: list[Job]) -> jax.stages.Wrapped:
     threads = len(program.devices) == 1 and any(job.functions.are_costly for job in jobs)
     light = jobs[0].method._builds_models and (program.runs or 1) <= _LIGHT_RUNS
+    large = light and any(len(job.space.discrete) > _FEW_VARIABLES for job in jobs)
     platform = program.devices[0].platform
-    return placement.outermost_jit(_run_all, platform, threads=threads, light=light)
+    return placement.outermost_jit(_run_all, platform, threads=threads, light=light, large=large)
 
 
 def _legs(run: jax.stages.Wrapped, program: Program, jobs: list[Job]) -> Iterator[list[Result]]:

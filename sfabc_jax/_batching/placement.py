@@ -78,7 +78,12 @@ def _uncommitted(leaf: PyTree) -> PyTree:
 
 @functools.cache
 def outermost_jit(
-    function: Callable[..., PyTree], platform: str, *, threads: bool, light: bool = False
+    function: Callable[..., PyTree],
+    platform: str,
+    *,
+    threads: bool,
+    light: bool = False,
+    large: bool = False,
 ) -> jax.stages.Wrapped:
     """Compiles a function whose first argument is static. Only an outermost program takes options.
 
@@ -86,6 +91,7 @@ def outermost_jit(
         threads: whether a CPU may split a kernel across cores. jax 0.10 does so even for one of a
             few microseconds, at a loss.
         light: for a program that takes longer to compile than to run.
+        large: for a light program that works on large matrices.
     """
     options: Options = {}
     if platform == "cpu":
@@ -93,7 +99,7 @@ def outermost_jit(
         passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]
         passes += ["cpu-parallel-task-assigner"] * (not threads)
         options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-        options |= light_options(1) if light else {}
+        options |= light_options(1, large=large) if light else {}
         options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
     return jax.jit(function, static_argnums=0, compiler_options=options)
 
