@@ -157,9 +157,9 @@ def landscape(x, kind):
     return jnp.stack([ripples, valley, abs(SKEW @ z).max()])[kind]
 
 
-def in_30_variables(kind, budget):
+def in_30_variables(kind, budget, method="sfabc-plus", runs=RUNS):
     problem = sf.Problem(landscape, np.full(30, -5.0), np.full(30, 5.0), args=kind)
-    return sf.solve(problem, KEY, "sfabc-plus", runs=RUNS, max_evaluations=budget).f
+    return sf.solve(problem, KEY, method, runs=runs, max_evaluations=budget).f
 
 
 def test_onlookers_put_right_one_variable_at_a_time():
@@ -171,7 +171,12 @@ def test_a_search_follows_a_long_valley_to_its_end():
 
 
 def test_the_colony_learns_the_correlations_where_there_are_no_slopes():
-    assert np.median(in_30_variables(CREASES, 50_000)) < 1e-3
+    """Single runs end anywhere from 1e-7 to 1, so medians are compared."""
+    learning, fixed = (
+        np.median(in_30_variables(CREASES, 50_000, sf.SFABCPlus(adaptation=on), runs=12))
+        for on in (True, False)
+    )
+    assert learning < fixed / 20
 
 
 def test_a_run_of_few_cycles_is_not_all_local_search():

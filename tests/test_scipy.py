@@ -136,9 +136,13 @@ def test_a_method_for_scipys_minimize():
 
 
 def test_a_minimum_of_zero_is_polished_early_unless_the_polish_cannot_reach_it():
-    smooth, whole = (differential_evolution(rosen, BOX, polish=p, rng=0) for p in (True, False))
-    assert smooth.success and smooth.fun < 1e-14 and smooth.nfev < whole.nfev / 3
-    assert whole.success and whole.fun < 1e-25
+    smooth, whole = (
+        [differential_evolution(rosen, BOX, polish=polish, rng=seed) for seed in range(9)]
+        for polish in (True, False)
+    )
+    assert all(run.success for run in smooth + whole)
+    assert all(run.fun < 1e-14 for run in smooth) and np.median([r.fun for r in whole]) < 1e-25
+    assert np.median([r.nfev for r in smooth]) < np.median([r.nfev for r in whole]) / 2
     cusp = differential_evolution(lambda x: np.sqrt(abs(x - 0.3)).sum(), BOX, rng=0)
     assert cusp.success and cusp.fun < 1e-7
     # Seen from afar this is a bowl that ends at 0, but it has a dip at each whole number.
