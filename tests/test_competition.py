@@ -90,6 +90,7 @@ def test_budgets_follow_the_number_of_variables():
     assert [protocol.budget(name) for name in names] == [1e5, 2e5, 2e5, 4e5, 8e5, 8e5, 1e6]
 
 
+@pytest.mark.slow
 def test_the_protocol_reports_its_runs_by_the_organisers_measures(tmp_path, capsys):
     method = "constrained-abc"  # quick to compile, and it misses rc06's equalities
     words = ["--protocol", "cec2020", "--problems", "rc06", "rc09", "--methods", method]

@@ -22,7 +22,13 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.parent == ROOT else pytest.mark.slow)
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_a_pages_examples_run_in_a_fresh_process(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(examples(page)), "utf-8")
     done = subprocess.run(

@@ -68,6 +68,7 @@ def protocol(problems):
     return results, runs
 
 
+@pytest.mark.slow
 def test_problems_side_by_side_match_the_papers_tables(monkeypatch):
     """Those of up to five variables: in this form a CPU takes minutes over the whole suite."""
     monkeypatch.setenv("SFABC_JAX_FORM", "accelerator")

@@ -103,6 +103,7 @@ def test_each_problem_is_evaluated_on_its_own_lanes_in_the_same_cycle(accelerato
     assert len(calls) > 30 and abs(lead).max() <= 3
 
 
+@pytest.mark.slow
 def test_a_sweep_side_by_side_is_the_same_sweep(monkeypatch):
     def sweep():
         settings = {"runs": 2, "max_evaluations": 900, "settings_per_chunk": 2, "progress": False}

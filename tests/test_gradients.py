@@ -66,6 +66,7 @@ def test_a_bound_and_a_closure_under_jit_vmap_and_scan_with_runs_and_maximize():
 @pytest.mark.parametrize(
     "name", ["welded-beam", "tension-spring", "speed-reducer", "three-bar-truss", "pressure-vessel"]
 )
+@pytest.mark.slow
 def test_an_engineering_problem_agrees_with_differences_of_slsqp(name):
     """Each constraint moves by a share of its gradient, and the objective tilts."""
     problem, best = pj.get(name), pj.info(name)

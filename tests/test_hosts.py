@@ -41,6 +41,7 @@ def hosts(tmp_path, tmp_path_factory):
 
 
 @pytest.mark.parametrize("line", [SWEEP, REPRODUCE], ids=["sweep", "reproduce"])
+@pytest.mark.slow
 def test_two_hosts_carry_on_after_a_kill(line, hosts, tmp_path):
     out = tmp_path / "0" / "out"
     with hosts(line, line, hang_after=1) as (writer, _):

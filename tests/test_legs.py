@@ -62,6 +62,7 @@ def test_under_jit_there_is_no_callback():
     assert "callback" not in program.lower(KEY).as_text()
 
 
+@pytest.mark.slow
 def test_the_options_for_large_matrices_reach_the_nearest_point_of_a_plane():
     n = legs._FEW_VARIABLES + 1
     problem = sf.Problem(lambda x: x @ x, [-2] * n, [2] * n, ineq=lambda x: n - x.sum())

@@ -68,6 +68,7 @@ def execute(notebook, folder):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_runs_and_is_right(name, tmp_path):
     notebook = read(name)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))

@@ -170,6 +170,7 @@ def test_a_search_follows_a_long_valley_to_its_end():
     assert np.median(in_30_variables(VALLEY, 20_000)) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_colony_learns_the_correlations_where_there_are_no_slopes():
     """Single runs end anywhere from 1e-7 to 1, so medians are compared."""
     learning, fixed = (
@@ -210,10 +211,12 @@ def reaches_optimum(name, budget, accuracy=1e-4, method="sfabc-plus"):
     assert_reached(sf.solve(pj.get(name), KEY, method, runs=RUNS, **limits))
 
 
+@pytest.mark.slow
 def test_g22_which_needs_scaling_and_the_edge_of_the_tolerance():
     reaches_optimum("g22", 5000)
 
 
+@pytest.mark.slow
 def test_g02_which_needs_the_colony_and_its_restarts():
     reaches_optimum("g02", 500_000)
 
