@@ -4,16 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from problems_jax import Problem
-from sfabc_jax._frontends.ask_tell import AskTell
-from sfabc_jax._frontends.minimize import minimize
-from sfabc_jax._frontends.solve import init, solve, solve_all, step
+from sfabc_jax._black_box.ask_tell import AskTell
 from sfabc_jax._methods.abc import ABC
 from sfabc_jax._methods.constrained_abc import ConstrainedABC
 from sfabc_jax._methods.plus import SFABCPlus
 from sfabc_jax._methods.sfabc import SFABC
 from sfabc_jax._results.result import History, Result, Status
 from sfabc_jax._results.state import State
+from sfabc_jax._scipy.minimize import minimize
 from sfabc_jax._sensitivity.report import Sensitivity, Verdict
+from sfabc_jax._solve import init, solve, solve_all, step
 from sfabc_jax._storage.checkpoint import load, save
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sfabc_jax._sensitivity.analysis import sensitivity
     from sfabc_jax._studies.sweeps import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ABC",

@@ -10,7 +10,7 @@ import numpy as np
 
 import problems_jax as pj
 import sfabc_jax as sf
-from sfabc_jax._compat import enable_x64
+from sfabc_jax._xla.modes import enable_x64
 
 PROBLEMS = pj.suite("cec2006")
 

@@ -17,7 +17,7 @@ from scipy import stats
 
 import problems_jax as pj
 import sfabc_jax as sf
-from sfabc_jax._studies import published
+from sfabc_jax._studies.protocols import published
 
 RUNS, BUDGET, ACCURACY = 25, 500_000, 1e-4
 CEC = [problem for problem in pj.suite("cec2006") if problem.name != "g20"]

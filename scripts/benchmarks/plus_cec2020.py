@@ -17,8 +17,8 @@ import pandas as pd
 
 import problems_jax as pj
 import sfabc_jax as sf
-from sfabc_jax._compiling import light_options
-from sfabc_jax._studies.competition import standing
+from sfabc_jax._studies.protocols.competition import standing
+from sfabc_jax._xla.options import light_options
 from sfabc_jax.stats._measures import mean_violation
 
 BUDGETS = {10: 100_000, 30: 200_000, 50: 400_000, 150: 800_000, 1000: 1_000_000}  # by size

@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 
 Batched = Callable[[PyTree], PyTree]
 

@@ -1,4 +1,4 @@
-"""The two ways to go through a family's members: in turn, and side by side."""
+"""The two ways to go through a bucket's members: in turn, and side by side."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from problems_jax._variables import PyTree, numpy_for
+from problems_jax._internals import PyTree, numpy_for
 from sfabc_jax._batching.axes import count_runs
-from sfabc_jax._drivers.loop import Task
+from sfabc_jax._loop.loop import Task
 from sfabc_jax._results.result import Result
 
 Solve = Callable[[Task], Result]
@@ -50,11 +50,13 @@ def side_by_side(solve: Solve, task: Task) -> Result:
 
 def _own(task: Task) -> PyTree:
     """What differs between the members."""
-    job, leg, cutoff = task
-    return job.lower, job.upper, job.stop, cutoff, leg and (leg.state, leg.history)
+    job, segment, cutoff = task
+    return job.lower, job.upper, job.stop, cutoff, segment and (segment.state, segment.history)
 
 
 def _with_own(task: Task, own: PyTree) -> Task:
     lower, upper, stop, cutoff, carried = own
     job = dataclasses.replace(task.job, lower=lower, upper=upper, stop=stop)
-    return Task(job, task.leg and task.leg._replace(state=carried[0], history=carried[1]), cutoff)
+    return Task(
+        job, task.segment and task.segment._replace(state=carried[0], history=carried[1]), cutoff
+    )

@@ -1,4 +1,4 @@
-"""Where a call runs, in which form, and how it is compiled there."""
+"""Where a call runs, in which variant, and how it is compiled there."""
 
 import functools
 import os
@@ -7,16 +7,16 @@ from typing import ParamSpec, TypeVar, cast
 
 import jax
 
-from problems_jax._variables import PyTree, is_traced
-from sfabc_jax._colony.xla import Form
-from sfabc_jax._compat import outside_mesh
-from sfabc_jax._compiling import Options, light_options
+from problems_jax._internals import PyTree, is_traced
+from sfabc_jax._xla.modes import outside_mesh
+from sfabc_jax._xla.options import Options, light_options
+from sfabc_jax._xla.variants import Variant
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Devices = tuple[jax.Device, ...]
 
-_FORM = "SFABC_JAX_FORM"
+_VARIANT = "SFABC_JAX_FORM"
 
 
 def check_devices(devices: Sequence[jax.Device] | None) -> Devices:
@@ -42,13 +42,13 @@ def default_devices(inputs: PyTree = None) -> Devices:
     return (default,) if isinstance(default, jax.Device) else tuple(jax.devices(default))
 
 
-def form_for(devices: Devices) -> Form:
+def variant_for(devices: Devices) -> Variant:
     """The devices' own, unless the environment asks for one."""
-    chosen = os.environ.get(_FORM) or None
+    chosen = os.environ.get(_VARIANT) or None
     if chosen not in (None, "cpu", "accelerator"):
-        raise ValueError(f"{_FORM} must be cpu or accelerator, got {chosen!r}")
+        raise ValueError(f"{_VARIANT} must be cpu or accelerator, got {chosen!r}")
     if chosen or not devices:
-        return cast(Form, chosen)
+        return cast(Variant, chosen)
     return "cpu" if devices[0].platform == "cpu" else "accelerator"
 
 
@@ -71,8 +71,8 @@ def _uncommitted(leaf: PyTree) -> PyTree:
     if not isinstance(leaf, jax.Array) or not leaf.committed or not leaf.is_fully_addressable:
         return leaf
     if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        words = jax.device_get(jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        bits = jax.device_get(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
     return jax.device_get(leaf)
 
 

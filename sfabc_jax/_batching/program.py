@@ -10,27 +10,27 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 from sfabc_jax._batching import axes, members, memory
-from sfabc_jax._batching.family import Family, families
+from sfabc_jax._batching.buckets import Bucket, buckets
 from sfabc_jax._colony.random import run_keys
-from sfabc_jax._colony.xla import Form, by_form
-from sfabc_jax._compat import own_modes
-from sfabc_jax._drivers.job import Job
-from sfabc_jax._drivers.loop import Leg, Task, solve_batch
+from sfabc_jax._loop.job import Job
+from sfabc_jax._loop.loop import Segment, Task, solve_batch
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
+from sfabc_jax._xla.modes import own_modes
+from sfabc_jax._xla.variants import Variant, by_variant
 
 
 class Program(NamedTuple):
     """The static half of a call."""
 
-    body: Callable[[Task, Form, int], PyTree] = solve_batch  # or another of its module
+    body: Callable[[Task, Variant, int], PyTree] = solve_batch  # or another of its module
     runs: int | None = None
     records: int = 0
     chunk_size: int | None = None
     devices: tuple[jax.Device, ...] = ()  # none: wherever the caller puts the program
-    form: Form = None
+    variant: Variant = None
     nested: bool = True  # False: the inputs have been put on the devices
 
     @own_modes()
@@ -40,19 +40,19 @@ class Program(NamedTuple):
 
     @own_modes()
     def run(self, task: Task) -> PyTree:
-        """The output of one task, which for a family leads with an axis of members."""
+        """The output of one task, which for a bucket leads with an axis of members."""
         if not task.job.functions.side_by_side:
             return _run(self, task)
-        if self.form == "cpu":
+        if self.variant == "cpu":
             return members.in_turn(self.run, task)
         return _run(self, task)
 
 
-def in_order(groups: tuple[Family, ...], outputs: list[Result]) -> list[Result]:
-    """The jobs' results, from their families'."""
+def in_order(groups: tuple[Bucket, ...], outputs: list[Result]) -> list[Result]:
+    """The jobs' results, from their buckets'."""
     results: dict[int, Result] = {}
-    for family, joint in zip(groups, outputs, strict=True):
-        results |= zip(family.positions, family.results(joint), strict=True)
+    for bucket, joint in zip(groups, outputs, strict=True):
+        results |= zip(bucket.positions, bucket.results(joint), strict=True)
     return [results[position] for position in sorted(results)]
 
 
@@ -69,14 +69,14 @@ def as_batch(job: Job, runs: int | None) -> tuple[Job, tuple[int, ...]]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run_jobs(program: Program, jobs: list[Job]) -> list[PyTree]:
-    def run_as(form: Form) -> list[PyTree]:
-        groups, run = families(jobs, form), program._replace(form=form).run
-        return in_order(groups, [run(Task(family.job(jobs))) for family in groups])
+    def run_as(variant: Variant) -> list[PyTree]:
+        groups, run = buckets(jobs, variant), program._replace(variant=variant).run
+        return in_order(groups, [run(Task(bucket.job(jobs))) for bucket in groups])
 
-    if len(families(jobs, "accelerator")) == len(jobs):
-        return run_as(program.form)
-    return by_form(
-        program.form, cpu=lambda: run_as("cpu"), accelerator=lambda: run_as("accelerator")
+    if len(buckets(jobs, "accelerator")) == len(jobs):
+        return run_as(program.variant)
+    return by_variant(
+        program.variant, cpu=lambda: run_as("cpu"), accelerator=lambda: run_as("accelerator")
     )
 
 
@@ -91,8 +91,10 @@ def _run(program: Program, task: Task) -> PyTree:
     def as_expected(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, 0, len(lead)).reshape(lead + shape + leaf.shape[1 + len(lead) :])
 
-    leg = task.leg and Leg(*jax.tree.map(runs_first, task.leg[:2]), *_shared(task.leg[2:]))
-    task = lax.stop_gradient(Task(job, leg, _shared(task.cutoff)))
+    segment = task.segment and Segment(
+        *jax.tree.map(runs_first, task.segment[:2]), *_shared(task.segment[2:])
+    )
+    task = lax.stop_gradient(Task(job, segment, _shared(task.cutoff)))
     outputs = axes.merging_vmaps(functools.partial(_run_batch, program))(task)
     return jax.tree.map(as_expected, outputs)
 
@@ -110,15 +112,15 @@ def _run_batch(program: Program, task: Task) -> PyTree:
     )
 
     def body(task: Task) -> PyTree:
-        return program.body(task, program.form, program.records)
+        return program.body(task, program.variant, program.records)
 
     chunk = functools.partial(members.side_by_side, body) if problems > 1 else body
 
     def on_one_device(task: Task) -> PyTree:
         if on_cpu == elsewhere:
             return axes.in_chunks(chunk, task, on_cpu)
-        return by_form(
-            program.form,
+        return by_variant(
+            program.variant,
             cpu=lambda: axes.in_chunks(chunk, task, on_cpu),
             accelerator=lambda: axes.in_chunks(chunk, task, elsewhere),
         )

@@ -9,12 +9,12 @@ import numpy as np
 
 from problems_jax import Problem
 from sfabc_jax._cli import options
-from sfabc_jax._drivers.job import make_job
-from sfabc_jax._frontends.solve import solve_all
+from sfabc_jax._loop.job import make_job
 from sfabc_jax._methods import METHODS, as_method
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.space import working_float
-from sfabc_jax._studies import subjects
+from sfabc_jax._solve import solve_all
+from sfabc_jax._studies import inputs
 
 _PROBLEMS = ["g01", "g07", "g13"]
 _ROW = "{:<20} {:>8} {:>10} {:>9} {:>15}"
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         args.runs or ([30] if device.platform == "cpu" or args.together else [30, 3000])
     )
     for name, problem in problems.items():
-        subjects.check_job(name, make_job(problem, key, method), max(sizes))
+        inputs.check_job(name, make_job(problem, key, method), max(sizes))
     print(
         f"{args.method} in {working_float()} on {jax.device_count()} x {device.device_kind}, "
         f"jax {jax.__version__}. Each solve is the median of {_REPEATS}."

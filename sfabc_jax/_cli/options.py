@@ -11,11 +11,11 @@ import jax
 
 import problems_jax
 from problems_jax import Problem
-from problems_jax._registry import SUITES
+from problems_jax._internals import SUITES
 from sfabc_jax._cli.problem_files import blaming_user, is_built_in, load_problem
-from sfabc_jax._drivers.job import COUNT
+from sfabc_jax._loop.job import COUNT
 from sfabc_jax._results.space import working_float
-from sfabc_jax._studies import subjects
+from sfabc_jax._studies import inputs
 
 
 def whole(low: int, high: float = COUNT.high) -> Callable[[str], int]:
@@ -89,12 +89,12 @@ def load_problems(specs: Iterable[str], data: Path | None = None) -> dict[str, P
             with blaming_user(spec):
                 point = jax.ShapeDtypeStruct((problem._variables.size,), working_float())
                 jax.eval_shape(problem._values, point)
-    return subjects.named(problems)
+    return inputs.named(problems)
 
 
 def default_folder(command: str, settings: object) -> Path:
     """The same settings meet the same folder, and other settings never do."""
-    return Path("results") / f"{command}-{subjects.digest(json.dumps(settings))[-8:]}"
+    return Path("results") / f"{command}-{inputs.digest(json.dumps(settings))[-8:]}"
 
 
 def announce(args: argparse.Namespace, out: Path) -> None:

@@ -3,7 +3,7 @@
 import argparse
 
 import problems_jax
-from problems_jax._registry import SUITES, constraint_counts
+from problems_jax._internals import SUITES, constraint_counts
 
 _ROW = "{:<16} {:<12} {:>9} {:>12} {:>10} {:>18}  {}"
 

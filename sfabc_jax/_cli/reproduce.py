@@ -46,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sfabc_jax._studies import hosts
-    from sfabc_jax._studies.execution import carry_out
-    from sfabc_jax._studies.protocol import Protocol
+    from sfabc_jax._studies.protocols.execution import carry_out
+    from sfabc_jax._studies.protocols.protocol import Protocol
     from sfabc_jax._studies.study import opened
 
     defaults = _PROTOCOLS[args.protocol]
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
         out = args.out or options.default_folder("reproduce", protocol.settings)
         options.announce(args, out)
         # pandas, SciPy and Matplotlib load while the last problems are being solved.
-        load = functools.partial(importlib.import_module, "sfabc_jax._studies.outcome")
+        load = functools.partial(importlib.import_module, "sfabc_jax._studies.protocols.outcome")
         with opened("reproduce", protocol.settings, out) as study:
             with study.working(len(protocol.pairs) * protocol.runs, not args.quiet):
                 carry_out(protocol, study, meanwhile=load)

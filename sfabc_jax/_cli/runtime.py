@@ -14,8 +14,8 @@ from pathlib import Path
 import jax
 from jax._src import compilation_cache
 
-from sfabc_jax._storage import cache
 from sfabc_jax._studies.workers import count_cores
+from sfabc_jax._xla import cache
 
 INTERRUPTED = 130
 

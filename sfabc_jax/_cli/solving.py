@@ -9,8 +9,7 @@ import numpy as np
 
 import sfabc_jax
 from problems_jax import Problem
-from problems_jax._traced_problem import Function
-from problems_jax._variables import PyTree
+from problems_jax._internals import Function, PyTree
 from sfabc_jax._cli import tracing
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.result import Result

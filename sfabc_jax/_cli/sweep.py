@@ -9,7 +9,7 @@ import numpy as np
 from sfabc_jax._cli import options, runtime
 from sfabc_jax._methods import METHODS, as_method
 from sfabc_jax._methods.base import Method, Range, check_size
-from sfabc_jax._studies import subjects
+from sfabc_jax._studies import inputs
 from sfabc_jax._studies.design import DESIGNS, spread
 
 _LEVELS = Range(2, 1_000_000)
@@ -65,8 +65,8 @@ def run(args: argparse.Namespace) -> int:
         out = args.out or options.default_folder(
             "sweep",
             [
-                {name: subjects.describe_problem(name, p) for name, p in problems.items()},
-                [args.method, subjects.describe_method(method), args.seed, args.float32],
+                {name: inputs.describe_problem(name, p) for name, p in problems.items()},
+                [args.method, inputs.describe_method(method), args.seed, args.float32],
                 [parameters, choices],
             ],
         )
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
             problems, key, parameters, method, **choices, out=out, progress=not args.quiet
         )
         if jax.process_index() == 0:
-            from sfabc_jax._studies.report import sweep_text
+            from sfabc_jax._studies.report.sweep import sweep_text
 
             print(sweep_text(table, list(parameters)))
             print(f"The results are in {out}: open {out / 'report.html'}")

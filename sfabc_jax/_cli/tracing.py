@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._traced_problem import compiled_values
-from problems_jax._variables import PyTree
-from sfabc_jax._drivers.job import make_job
+from problems_jax._internals import PyTree, compiled_values
+from sfabc_jax._loop.job import make_job
 
 UNTRACEABLE = "JAX cannot trace the functions"
 

@@ -11,7 +11,8 @@ from sfabc_jax._colony.ordering import Rank, better, rank
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.selection import visits
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._colony.xla import fenced, take
+from sfabc_jax._xla.arrays import take
+from sfabc_jax._xla.fences import fenced
 
 # The random streams of a cycle; a move has two. Any others count on from FREE_STREAM.
 SCATTER, EMPLOYED, CHOICE, ONLOOKERS, SCOUTS, FREE_STREAM = 0, 1, 3, 4, 6, 7
@@ -32,10 +33,10 @@ def ranked(colony: Colony, points: Points) -> Rank:
 
 
 @fenced
-def partners(hive: Hive, lanes: jax.Array | None, words: jax.Array) -> jax.Array:
-    """The lane of x_k: a source other than `lanes`, or each bee's own. Takes 1 row of words."""
+def partners(hive: Hive, lanes: jax.Array | None, bits: jax.Array) -> jax.Array:
+    """The lane of x_k: a source other than `lanes`, or each bee's own. Takes 1 row of bits."""
     slot = hive.slot if lanes is None else lanes - hive.first
-    return hive.first + random.other_than(slot, words[0], hive.sn)
+    return hive.first + random.other_than(slot, bits[0], hive.sn)
 
 
 def fly_around(
@@ -49,12 +50,12 @@ def fly_around(
     """Eq. 5, or Eq. 4 without `mr`, from each bee's own source or from the one that it visits."""
     x = colony.sources.x
     stream = EMPLOYED if visited is None else ONLOOKERS
-    words = random.draw(hive, colony.cycle, stream, 2 if mr is None else 2 + (len(x) + 1) // 2)
+    bits = random.draw(hive, colony.cycle, stream, 2 if mr is None else 2 + (len(x) + 1) // 2)
     phis = random.draw(hive, colony.cycle, stream + 1, len(x)) if phi_per_variable else None
     origin = x if visited is None else gather(x, visited)
-    partner = gather(x, partners(hive, visited, words))
+    partner = gather(x, partners(hive, visited, bits))
     rate = None if mr is None else hive.spread(mr)
-    return Flight(_move(hive.box, origin, partner, words, phis, rate), memo=visited)
+    return Flight(_move(hive.box, origin, partner, bits, phis, rate), memo=visited)
 
 
 @fenced
@@ -62,15 +63,15 @@ def _move(
     box: Box,
     x: jax.Array,
     partner: jax.Array,
-    words: jax.Array,
+    bits: jax.Array,
     phis: jax.Array | None,
     mr: jax.Array | None,
 ) -> jax.Array:
-    phi = random.signed_unit(words[1] if phis is None else phis)
+    phi = random.signed_unit(bits[1] if phis is None else phis)
     if mr is None:
         v = moves.neighbour(x, partner, phi)
     else:
-        v = moves.recombined(x, partner, phi, random.coins(words[2:], mr)[: len(x)])
+        v = moves.recombined(x, partner, phi, random.coins(bits[2:], mr)[: len(x)])
     return moves.into_box(v, *box)
 
 

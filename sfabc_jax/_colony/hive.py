@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sfabc_jax._colony.xla import Form, fenced
+from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import Variant
 
 Box = tuple[jax.Array, jax.Array]
 
@@ -27,7 +28,7 @@ class Hive:
     seeds: jax.Array  # (2, lanes): the key of each lane's run
     slot: jax.Array  # (lanes,): i, the position of each lane within its run
     sn: int = field(metadata={"static": True})
-    form: Form = field(default="cpu", metadata={"static": True})
+    variant: Variant = field(default="cpu", metadata={"static": True})
     # The number of equalities of each problem, where several lie side by side with equal lanes.
     equalities: tuple[int, ...] = field(default=(), metadata={"static": True})
 

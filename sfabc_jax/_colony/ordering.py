@@ -10,7 +10,8 @@ from jax import lax
 
 from sfabc_jax._colony.hive import spread
 from sfabc_jax._colony.state import Points
-from sfabc_jax._colony.xla import FEW, add_up, fenced
+from sfabc_jax._xla.arrays import FEW, add_up
+from sfabc_jax._xla.fences import fenced
 
 
 def inequality_excess(g: list[jax.Array]) -> jax.Array:

@@ -14,7 +14,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.xla import by_form, fenced
+from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import by_variant
 
 STREAMS = 32  # independent draws that a method can make in one cycle
 MAX_CYCLES = 2**32 // STREAMS - 1
@@ -41,37 +42,37 @@ def threefry(
 
 
 def run_keys(key: jax.Array, runs: int | None) -> jax.Array:
-    """Two words for each run. Run i has `fold_in(key, i)`, however many runs there are."""
-    words, impl = jax.random.key_data(key), jax.random.key_impl(key)
+    """Two bits for each run. Run i has `fold_in(key, i)`, however many runs there are."""
+    bits, impl = jax.random.key_data(key), jax.random.key_impl(key)
     indices = jnp.arange(runs or 1, dtype=jnp.uint32)
     if impl == "threefry2x32":
         if runs is None:
-            return words[None]
+            return bits[None]
         # `fold_in`, bit for bit, without the loop that takes it so long to compile.
-        return jnp.stack(threefry((words[0], words[1]), 0 * indices, indices, rounds=20), 1)
+        return jnp.stack(threefry((bits[0], bits[1]), 0 * indices, indices, rounds=20), 1)
 
     @sequential_vmap  # a batch of rbg keys would draw all its numbers from the first
-    def of_run(words: jax.Array, index: jax.Array) -> jax.Array:
-        key = jax.random.wrap_key_data(words, impl=impl)
+    def of_run(bits: jax.Array, index: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data(bits, impl=impl)
         key = key if runs is None else jax.random.fold_in(key, index)
         return jax.random.bits(key, (2,), jnp.uint32)
 
-    return jax.vmap(of_run, (None, 0))(words, indices)
+    return jax.vmap(of_run, (None, 0))(bits, indices)
 
 
 def draw(hive: Hive, cycle: jax.Array, stream: int, rows: int) -> jax.Array:
-    """Random words of shape (rows, lanes). Each use within a cycle needs its own `stream`."""
+    """Random bits of shape (rows, lanes). Each use within a cycle needs its own `stream`."""
     counters = hive.seeds, hive.spread(cycle), np.uint32(stream), hive.slot, hive.sn
-    return by_form(
-        hive.form,
-        cpu=lambda: _words(*counters, rows),
+    return by_variant(
+        hive.variant,
+        cpu=lambda: _bits(*counters, rows),
         # Draws of one shape become one launch.
-        accelerator=lambda: _words(*counters, rows + -rows % 8)[:rows],
+        accelerator=lambda: _bits(*counters, rows + -rows % 8)[:rows],
     )
 
 
 @functools.partial(fenced, static=(4, 5))
-def _words(
+def _bits(
     seeds: jax.Array, cycle: jax.Array, stream: np.uint32, slot: jax.Array, sn: int, rows: int
 ) -> jax.Array:
     time = cycle.astype(jnp.uint32) * STREAMS + stream
@@ -81,37 +82,37 @@ def _words(
     return threefry((seeds[0], seeds[1]), time, place)[0]
 
 
-def signed_unit(words: jax.Array) -> jax.Array:
+def signed_unit(bits: jax.Array) -> jax.Array:
     """Uniform on [−1, 1]."""
-    return lax.bitcast_convert_type(words, jnp.int32).astype(float) * 2.0**-31
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(float) * 2.0**-31
 
 
-def unit(words: jax.Array) -> jax.Array:
+def unit(bits: jax.Array) -> jax.Array:
     """Uniform on [0, 1]."""
-    return signed_unit(words) / 2 + 0.5
+    return signed_unit(bits) / 2 + 0.5
 
 
 @fenced
-def near_normal(words: jax.Array) -> jax.Array:
+def near_normal(bits: jax.Array) -> jax.Array:
     """Mean 0 and variance 1, by adding up a word's bytes: far cheaper than a true normal."""
-    total = sum((words >> shift) & 0xFF for shift in (8, 16, 24)) + (words & 0xFF)
+    total = sum((bits >> shift) & 0xFF for shift in (8, 16, 24)) + (bits & 0xFF)
     return (total.astype(jnp.int32) - 510).astype(float) * (3 / (256**2 - 1)) ** 0.5
 
 
-def below(words: jax.Array, count: int | jax.Array) -> jax.Array:
+def below(bits: jax.Array, count: int | jax.Array) -> jax.Array:
     """Uniform on 0 … count − 1: the top half of a 64-bit product, for a count under 2¹⁶."""
-    return ((words >> 16) * count + (((words & 0xFFFF) * count) >> 16)) >> 16
+    return ((bits >> 16) * count + (((bits & 0xFFFF) * count) >> 16)) >> 16
 
 
-def other_than(slot: jax.Array, words: jax.Array, count: int | jax.Array) -> jax.Array:
+def other_than(slot: jax.Array, bits: jax.Array, count: int | jax.Array) -> jax.Array:
     """Uniform on 0 … count − 1 without `slot`."""
-    k = below(words, count - 1)
+    k = below(bits, count - 1)
     return k + (k >= slot)
 
 
-def coins(words: jax.Array, probability: jax.Array) -> jax.Array:
-    """Two rows of `rand(0, 1) < probability` from each row of words, to within 2⁻¹⁷."""
+def coins(bits: jax.Array, probability: jax.Array) -> jax.Array:
+    """Two rows of `rand(0, 1) < probability` from each row of bits, to within 2⁻¹⁷."""
     threshold = (probability * 2**16 + 0.5).astype(jnp.int32)
     shifts = lax.broadcasted_iota(jnp.uint32, (1, 2, 1), 1) * 16
-    halves = ((words[:, None] >> shifts) & 0xFFFF).astype(jnp.int32)
-    return (halves < threshold).reshape(-1, words.shape[-1])
+    halves = ((bits[:, None] >> shifts) & 0xFFFF).astype(jnp.int32)
+    return (halves < threshold).reshape(-1, bits.shape[-1])

@@ -11,20 +11,22 @@ from jax.typing import ArrayLike
 from sfabc_jax._colony import random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank
-from sfabc_jax._colony.xla import by_form, fenced, running_sum, scatter, take
+from sfabc_jax._xla.arrays import running_sum, scatter, take
+from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import by_variant
 
 _MOST_COMPARED = 256  # sources
 
 
-def tournament(hive: Hive, ranks: Rank, words: jax.Array) -> jax.Array:
-    """For each onlooker, the lane of the better of two different sources. Takes 2 rows of words."""
-    return _winner(ranks, *_contestants(hive, words))
+def tournament(hive: Hive, ranks: Rank, bits: jax.Array) -> jax.Array:
+    """For each onlooker, the lane of the better of two different sources. Takes 2 rows of bits."""
+    return _winner(ranks, *_contestants(hive, bits))
 
 
 @fenced
-def _contestants(hive: Hive, words: jax.Array) -> tuple[jax.Array, jax.Array]:
-    a = random.below(words[0], hive.sn)
-    return hive.first + a, hive.first + random.other_than(a, words[1], hive.sn)
+def _contestants(hive: Hive, bits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    a = random.below(bits[0], hive.sn)
+    return hive.first + a, hive.first + random.other_than(a, bits[1], hive.sn)
 
 
 @fenced
@@ -47,10 +49,10 @@ def shares(hive: Hive, weights: jax.Array) -> jax.Array:
 
 
 @fenced
-def roulette(hive: Hive, weights: jax.Array, words: jax.Array) -> jax.Array:
-    """For each onlooker, a lane chosen in proportion to its weight. Takes 1 row of words."""
+def roulette(hive: Hive, weights: jax.Array, bits: jax.Array) -> jax.Array:
+    """For each onlooker, a lane chosen in proportion to its weight. Takes 1 row of bits."""
     edges = running_sum(hive.by_run(shares(hive, weights)))[:, :-1]
-    spins = hive.by_run(random.unit(words[0]))
+    spins = hive.by_run(random.unit(bits[0]))
     slots = jax.vmap(lambda a, v: jnp.searchsorted(a, v, "right", method="scan_unrolled"))
     return hive.first + slots(edges, spins).ravel().astype(jnp.uint32)
 
@@ -67,8 +69,8 @@ class Visits(NamedTuple):
 
 
 def visits(hive: Hive, ranks: Rank, visited: jax.Array, flown: jax.Array) -> Visits:
-    return by_form(
-        hive.form if hive.sn <= _MOST_COMPARED else "cpu",
+    return by_variant(
+        hive.variant if hive.sn <= _MOST_COMPARED else "cpu",
         cpu=lambda: _scattered(ranks, visited, flown),
         accelerator=lambda: _compared(hive, ranks, visited, flown),
     )

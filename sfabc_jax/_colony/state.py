@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sfabc_jax._colony.xla import take
+from sfabc_jax._xla.arrays import take
 
 
 class Points(NamedTuple):

@@ -24,8 +24,8 @@ class ABC(Method):
         return bees.fly_around(hive, colony, None, None, phi_per_variable=True)
 
     def _onlookers(self, hive: Hive, colony: Colony) -> Flight:
-        words = random.draw(hive, colony.cycle, bees.CHOICE, 1)
-        visited = selection.roulette(hive, selection.fitness(colony.sources.f), words)
+        bits = random.draw(hive, colony.cycle, bees.CHOICE, 1)
+        visited = selection.roulette(hive, selection.fitness(colony.sources.f), bits)
         return bees.fly_around(hive, colony, visited, None, phi_per_variable=True)
 
     _name = "abc"

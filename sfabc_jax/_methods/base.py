@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from problems_jax._variables import Floats, PyTree
+from problems_jax._internals import Floats, PyTree
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Phase
 from sfabc_jax._colony.random import MAX_CYCLES

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from problems_jax._variables import Floats
+from problems_jax._internals import Floats
 from sfabc_jax._colony import bees, random, selection
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import violation
@@ -33,8 +33,8 @@ class ConstrainedABC(Method):
         return bees.fly_around(hive, colony, None, self.mr, phi_per_variable=True)
 
     def _onlookers(self, hive: Hive, colony: Colony) -> Flight:
-        words = random.draw(hive, colony.cycle, bees.CHOICE, 1)
-        visited = selection.roulette(hive, _profitability(hive, colony), words)
+        bits = random.draw(hive, colony.cycle, bees.CHOICE, 1)
+        visited = selection.roulette(hive, _profitability(hive, colony), bits)
         return bees.fly_around(hive, colony, visited, self.mr, phi_per_variable=True)
 
     def _scouting_time(self, hive: Hive, colony: Colony) -> jax.Array:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from problems_jax._variables import Floats
+from problems_jax._internals import Floats
 from sfabc_jax._colony import bees, moves, random, selection
 from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.ordering import best_of, better, violation
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.tolerances import delta_at, epsilon_at
-from sfabc_jax._colony.xla import fenced
 from sfabc_jax._methods.base import PAPER_CYCLES, Method, default_limit, follow, number, switch
+from sfabc_jax._xla.fences import fenced
 
 if TYPE_CHECKING:
     import optax
@@ -76,8 +76,8 @@ class SFABC(Method):
 
     def _onlookers(self, hive: Hive, colony: Colony) -> Flight:
         """Lines 22 to 24."""
-        words = random.draw(hive, colony.cycle, bees.CHOICE, 2)
-        visited = selection.tournament(hive, bees.ranked(colony, colony.sources), words)
+        bits = random.draw(hive, colony.cycle, bees.CHOICE, 2)
+        visited = selection.tournament(hive, bees.ranked(colony, colony.sources), bits)
         return bees.fly_around(hive, colony, visited, self.mr, phi_per_variable=False)
 
     def _scouts(self, hive: Hive, colony: Colony) -> Flight:
@@ -85,9 +85,9 @@ class SFABC(Method):
         if not self.smart_flight:
             return bees.random_scouts(self, hive, colony)
         x, leader = colony.sources.x, _leader(hive, colony)
-        words = random.draw(hive, colony.cycle, bees.SCOUTS, 2)
-        partner = bees.gather(x, bees.partners(hive, None, words))
-        v = _smart_flight(hive.box, x, partner, hive.spread(leader.x), words)
+        bits = random.draw(hive, colony.cycle, bees.SCOUTS, 2)
+        partner = bees.gather(x, bees.partners(hive, None, bits))
+        v = _smart_flight(hive.box, x, partner, hive.spread(leader.x), bits)
         return Flight(v, bees.spent(self, hive, colony), memo=leader)
 
     def _abandon(self, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
@@ -145,7 +145,7 @@ def _leader(hive: Hive, colony: Colony) -> Points:
 
 @fenced
 def _smart_flight(
-    box: Box, x: jax.Array, partner: jax.Array, leader: jax.Array, words: jax.Array
+    box: Box, x: jax.Array, partner: jax.Array, leader: jax.Array, bits: jax.Array
 ) -> jax.Array:
-    v = moves.smart_flight(x, partner, leader, random.signed_unit(words[1]))
+    v = moves.smart_flight(x, partner, leader, random.signed_unit(bits[1]))
     return moves.into_box(v, *box)

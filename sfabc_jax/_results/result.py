@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from problems_jax._pickling import reduce_exactly
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree, reduce_exactly
 from sfabc_jax._results.state import Effort, State
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from problems_jax._variables import Floats, Variables
+from problems_jax._internals import Floats, Variables
 
 # An integer's coordinate is magnified, because the methods take 1 for its smallest useful step.
 _INTEGER_UNIT = 32.0

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._variables import Floats, PyTree, Variables, is_traced, numpy_for
+from problems_jax._internals import Floats, PyTree, Variables, is_traced, numpy_for
 from sfabc_jax._results.scales import (
     LOG,
     Scale,

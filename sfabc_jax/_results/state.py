@@ -7,12 +7,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from problems_jax._pickling import reduce_exactly
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree, reduce_exactly
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._compat import own_modes
 from sfabc_jax._results.space import Space
+from sfabc_jax._xla.modes import own_modes
 
 T = TypeVar("T")
 

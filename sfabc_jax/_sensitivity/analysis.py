@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax._variables import PyTree, Variables, is_traced
-from sfabc_jax._compat import own_modes
+from problems_jax._internals import PyTree, Variables, is_traced
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
 from sfabc_jax._sensitivity.diagnosis import Point, diagnose
@@ -21,6 +20,7 @@ from sfabc_jax._sensitivity.implicit import Optimum, follow, with_derivative_of
 from sfabc_jax._sensitivity.programme import Programme
 from sfabc_jax._sensitivity.report import Limits, Sensitivity
 from sfabc_jax._sensitivity.undefined import tripwire, wired
+from sfabc_jax._xla.modes import own_modes
 
 RADIUS = 0.05
 

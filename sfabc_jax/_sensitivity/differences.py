@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 from sfabc_jax._results.space import Space
 from sfabc_jax._sensitivity.analysis import RADIUS, at_point
 from sfabc_jax._sensitivity.programme import scale_of

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sfabc_jax._methods.plus import qp
+from sfabc_jax import _qp
 from sfabc_jax._sensitivity.expansion import Expansion, expand, negligible, rounding
 from sfabc_jax._sensitivity.programme import Programme
 
@@ -79,7 +79,7 @@ def _newton_step(local: Expansion) -> tuple[Array, Array]:
     # linear, and vanishes at the solution.
     damping = (abs(free @ local.gradient) / local.weight).max()
     to_move = axes / jnp.sqrt(jnp.maximum(abs(curvatures) + damping, negligible()))[None]
-    quadratic = qp.Programme(
+    quadratic = _qp.Programme(
         slope=local.gradient @ to_move,
         rows=local.normals @ to_move,
         low=local.low,
@@ -87,6 +87,6 @@ def _newton_step(local: Expansion) -> tuple[Array, Array]:
         cap=jnp.full_like(local.low, 1 / negligible()),
         slack=4 * rounding() * local.reach,
     )
-    solution = qp.solve_qp(quadratic)
+    solution = _qp.solve_qp(quadratic)
     units = local.units
     return units.x * (to_move @ solution.z), solution.multipliers * units.f / units.rows

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from problems_jax._calls import join
-from problems_jax._traced_problem import TracedProblem
-from problems_jax._variables import Floats, Variables
+from problems_jax._internals import Floats, TracedProblem, Variables, join
 from sfabc_jax._results.space import Space
 
 

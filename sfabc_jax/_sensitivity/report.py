@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 
 
 class Verdict(enum.IntEnum):

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 
 
 def tripwire(inputs: PyTree, armed: Array | bool = True) -> Array:

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._variables import is_traced
+from problems_jax._internals import is_traced
 from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._compat import enable_x64
-from sfabc_jax._drivers.job import Job, make_job
+from sfabc_jax._loop.job import Job, make_job
 from sfabc_jax._methods import METHODS
 from sfabc_jax._results.space import Space, working_float
 from sfabc_jax._results.state import State
 from sfabc_jax._storage import migrations
 from sfabc_jax._storage.files import write_atomically
+from sfabc_jax._xla.modes import enable_x64
 
 FORMAT = "sfabc-jax"
 VERSION = 2

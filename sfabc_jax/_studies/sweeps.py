@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from problems_jax._internals import check_not_forked
 from sfabc_jax._batching import placement
-from sfabc_jax._batching.family import families
+from sfabc_jax._batching.buckets import buckets
 from sfabc_jax._batching.program import Program
-from sfabc_jax._drivers.job import COUNT, Job, make_job
-from sfabc_jax._forking import check_not_forked
-from sfabc_jax._frontends.solve import read_key
+from sfabc_jax._loop.job import COUNT, Job, make_job
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, check_size
 from sfabc_jax._results.space import working_float
-from sfabc_jax._studies import subjects
+from sfabc_jax._solve import read_key
+from sfabc_jax._studies import inputs
 from sfabc_jax._studies.design import Design
 from sfabc_jax._studies.study import Study, as_csv, opened
 
@@ -32,7 +32,7 @@ _ACCELERATOR_RUNS = 16_384
 
 
 def sweep(
-    problems: subjects.Problems,
+    problems: inputs.Problems,
     key: jax.Array,
     parameters: Mapping[str, ArrayLike],
     method: Method | str | None = None,
@@ -79,16 +79,18 @@ def sweep(
     {1.0: 3, 46.0: 3}
     """
     check_not_forked()
-    problems, key, method = subjects.named(problems), read_key(key), as_method(method)
+    problems, key, method = inputs.named(problems), read_key(key), as_method(method)
     plan = Design.checked(method, parameters, design, samples, log)
     runs = check_size("runs", runs, COUNT)
     chosen = placement.check_devices(devices) or placement.default_devices()
-    program = Program(runs=runs, devices=chosen, form=placement.form_for(chosen), nested=False)
+    program = Program(
+        runs=runs, devices=chosen, variant=placement.variant_for(chosen), nested=False
+    )
     total = len(problems) * plan.size * runs
-    subjects.check_table_fits(total, len(plan.parameters) + 8)
+    inputs.check_table_fits(total, len(plan.parameters) + 8)
 
-    words = jax.random.key_data(key).tolist()
-    columns = plan.settings(words)
+    bits = jax.random.key_data(key).tolist()
+    columns = plan.settings(bits)
     method = method._with(**{name: values[0] for name, values in plan.parameters.items()})
     jobs = {
         name: make_job(problem, key, method, max_evaluations=max_evaluations)
@@ -97,15 +99,15 @@ def sweep(
     together = max(map(len, _groups(program, list(jobs.values()))))
     size = _chunk_size(plan.size, program, together, settings_per_chunk)
     for name, job in jobs.items():
-        subjects.check_job(name, job, size * runs)
+        inputs.check_job(name, job, size * runs)
 
     settings = {}
     if out is not None or jax.process_count() > 1:
-        fixed = subjects.describe_method(method)
+        fixed = inputs.describe_method(method)
         settings = {
-            "problems": {name: subjects.describe_problem(name, p) for name, p in problems.items()},
+            "problems": {name: inputs.describe_problem(name, p) for name, p in problems.items()},
             "methods": {method._name: {n: fixed[n] for n in fixed if n not in plan.parameters}},
-            "key": words,
+            "key": bits,
             "runs": runs,
             "max_evaluations": None if max_evaluations is None else int(max_evaluations),
             "precision": working_float().name,
@@ -113,7 +115,7 @@ def sweep(
             "parameters": plan.parameters,
             "samples": plan.samples,
             "log": plan.log,
-            "points": subjects.digest(*(values.astype(np.float32) for values in columns.values())),
+            "points": inputs.digest(*(values.astype(np.float32) for values in columns.values())),
         }
     with opened("sweep", settings, out, {"settings_per_chunk": size}) as study:
         with study.working(total, progress):
@@ -128,9 +130,9 @@ def sweep(
 
 def _groups(program: Program, jobs: list[Job]) -> list[tuple[int, ...]]:
     """The problems that are solved together. A CPU gives each a program of its own."""
-    if program.form == "cpu":
+    if program.variant == "cpu":
         return [(position,) for position in range(len(jobs))]
-    return [family.positions for family in families(jobs, program.form)]
+    return [bucket.positions for bucket in buckets(jobs, program.variant)]
 
 
 def _chunk_size(settings: int, program: Program, problems: int, wanted: int | None) -> int:
@@ -190,6 +192,6 @@ def _table(
 
 
 def _report(table: pd.DataFrame, names: list[str], manifest: dict[str, Any]) -> dict[str, str]:
-    from sfabc_jax._studies.report import sweep_report  # Matplotlib is slow to import
+    from sfabc_jax._studies.report.sweep import sweep_report  # Matplotlib is slow to import
 
     return sweep_report(table, names, manifest)

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax._variables import PyTree
+from problems_jax._internals import PyTree
 from sfabc_jax._results.space import Space
 from sfabc_jax._results.state import State
 from sfabc_jax.plot._axes import Style, axes, legend, literal

@@ -12,8 +12,10 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method, size, switch
-from sfabc_jax._methods.plus import epochs, forage, gaussian, pace, refine
-from sfabc_jax._methods.plus.gaussian import Gaussian
+from sfabc_jax._methods.plus import pace
+from sfabc_jax._methods.plus.colony import epochs, forage, gaussian
+from sfabc_jax._methods.plus.colony.gaussian import Gaussian
+from sfabc_jax._methods.plus.sqp import refine
 
 
 class Extra(NamedTuple):

@@ -1,6 +1,0 @@
-"""Six classic design problems. Their records state the source and variant of each."""
-
-from problems_jax._engineering.designs import DEFINITIONS
-from problems_jax._engineering.records import RECORDS
-
-__all__ = ["DEFINITIONS", "RECORDS"]

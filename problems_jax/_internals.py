@@ -1,0 +1,53 @@
+"""All the private names of this package that `sfabc_jax` may import."""
+
+from problems_jax._problem.categories import Categories
+from problems_jax._problem.kinds import Choices
+from problems_jax._problem.pickling import reduce_exactly
+from problems_jax._problem.traced_problem import (
+    ROLES,
+    Doubt,
+    Function,
+    TracedProblem,
+    compiled_values,
+)
+from problems_jax._problem.variables import Variables, as_floats
+from problems_jax._suites.cec2020 import DEFINITIONS, records
+from problems_jax._suites.registry import SUITES, constraint_counts, is_original, is_reserved
+from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
+from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
+from problems_jax._tracing.forks import check_not_forked
+from problems_jax._tracing.jaxprs import calls_python, work
+from problems_jax._tracing.traced import Traced, trace
+
+__all__ = [
+    "DEFINITIONS",
+    "ROLES",
+    "SUITES",
+    "Categories",
+    "Choices",
+    "Doubt",
+    "Floats",
+    "Function",
+    "PyTree",
+    "Traced",
+    "TracedProblem",
+    "UntraceableError",
+    "Variables",
+    "as_floats",
+    "call",
+    "call_objective",
+    "calls_python",
+    "check_not_forked",
+    "compiled_values",
+    "constraint_counts",
+    "describe",
+    "is_original",
+    "is_reserved",
+    "is_traced",
+    "join",
+    "numpy_for",
+    "records",
+    "reduce_exactly",
+    "trace",
+    "work",
+]

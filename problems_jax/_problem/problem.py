@@ -1,0 +1,232 @@
+"""The `Problem` type."""
+
+import contextlib
+import inspect
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from problems_jax._problem.bounds import read_bounds, with_scales
+from problems_jax._problem.kinds import Choices, read_kinds, read_tolerances
+from problems_jax._problem.pickling import reduce_exactly
+from problems_jax._problem.traced_problem import (
+    Function,
+    Tracing,
+    call_part,
+    compiled_values,
+    ignores_a_category,
+    trace_problem,
+)
+from problems_jax._problem.variables import Variables
+from problems_jax._tracing.arrays import Floats, PyTree, is_traced
+from problems_jax._tracing.calls import join
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """Minimise `objective(x)` within bounds, subject to `ineq(x) <= 0` and `eq(x) = 0`.
+
+    An immutable pytree: the bounds and `args` are leaves and the rest is static, so new bounds
+    or `args` reuse the compiled program, and `jax.vmap` over them solves a family of problems.
+
+    The functions are traced when the problem is first used, with the data that they read then.
+    A new `Problem` traces them again, and is compiled again only if they compute something else.
+
+    Args:
+        objective: takes `x`, or `(x, args)` when `args` is given, and returns a scalar.
+        lower: the lower bounds, as an array or a pytree of arrays. `x` has their shape. None or
+            an infinity stands for no bound.
+        upper: the upper bounds, likewise.
+        ineq: takes the objective's arguments and returns a scalar, a list, a tuple or an array.
+        eq: likewise.
+        args: a pytree for the functions. Its arrays and numbers are traced, and the rest is static.
+        integrality: True for each integer variable, shaped like the bounds.
+        log_scale: True for each variable whose decades are to be searched evenly, shaped like the
+            bounds. Its lower bound must be above 0.
+        choices: the values that a variable may take, by its position in the flattened `x` or by
+            its key in a dict of bounds. Of numbers, only those within its bounds are used. Any
+            other values are categories: the variable's bounds are ignored, traced functions get
+            its index, and `labelled` gives its value.
+        eq_tolerance: how near 0 the equalities must be, in their own units: one number, or one
+            for each. It takes the place of the method's `tolerance`.
+        maximize: seek the largest objective instead.
+        name: a label for tables and plots. No solver sees it.
+
+    >>> problem = Problem(lambda x: x @ x, [-1, -1], [1, 1], ineq=lambda x: 1 - x[0] - x[1])
+    >>> f, g, h = problem.evaluate([1.0, 1.0])
+    >>> float(f), g.tolist(), h.tolist()
+    (2.0, [-1.0], [])
+    """
+
+    objective: Function
+    lower: PyTree
+    upper: PyTree
+    ineq: Function | None
+    eq: Function | None
+    args: PyTree
+    eq_tolerance: float | tuple[float, ...] | None
+    maximize: bool
+    name: str | None
+
+    def __init__(
+        self,
+        objective: Function,
+        lower: PyTree,
+        upper: PyTree,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        args: PyTree = None,
+        *,
+        integrality: PyTree = None,
+        log_scale: PyTree = None,
+        choices: Choices | None = None,
+        eq_tolerance: PyTree = None,
+        maximize: bool = False,
+        name: str | None = None,
+    ) -> None:
+        for role, function in (("objective", objective), ("ineq", ineq), ("eq", eq)):
+            if not callable(function) and (function is not None or role == "objective"):
+                raise TypeError(
+                    f"{role} must be one function, got {function!r}. "
+                    "For several constraints, return a list from it."
+                )
+        lower, upper, variables = read_bounds(lower, upper)
+        variables = with_scales(
+            read_kinds(variables, integrality, log_scale, choices), lower, upper
+        )
+        vars(self).update(objective=objective, ineq=ineq, eq=eq, lower=lower, upper=upper)
+        vars(self).update(args=args, maximize=bool(maximize), name=name, _variables=variables)
+        vars(self).update(eq_tolerance=read_tolerances(eq_tolerance))
+
+    def evaluate(self, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The problem's values at one point.
+
+        Args:
+            x: shaped like the bounds. A category may be given by its value or by its index.
+
+        Returns:
+            The objective f and the vectors g and h. Either vector may be empty.
+        """
+        flat = self._variables.flatten(x)
+        if flat.ndim != 1:
+            raise ValueError(f"evaluate takes one point, got {len(flat)}: use jax.vmap for several")
+        point, has_categories = jnp.asarray(flat, float), bool(self._variables.categories)
+        try:
+            traced, doubts = self._tracing()
+        except TypeError:
+            traced = None
+        if has_categories and not is_traced((flat, traced)):
+            if traced is None:
+                return self._values(flat, labelled=True)
+            if ignores_a_category(traced, self._variables, flat):
+                with contextlib.suppress(TypeError, AttributeError):
+                    return self._values(flat, labelled=True)
+        # Compiled code fuses multiplications and additions, and rounds less. Compiling here too
+        # puts a point that a solver left on a constraint on the side where the solver saw it.
+        return self._values(point) if traced is None or doubts else compiled_values(traced, point)
+
+    def labelled(self, x: PyTree) -> PyTree:
+        """x with each category's value in place of its index, as a black box gets it.
+
+        Args:
+            x: a point such as `result.x`, or points along a leading axis.
+
+        Returns:
+            NumPy arrays, of dtype `object` where they hold a category.
+
+        >>> beam = Problem(jnp.sum, [None, 0], [None, 1], choices={0: ["oak", "steel"]})
+        >>> beam.labelled(jnp.array([1, 0.5])).tolist()
+        ['steel', 0.5]
+        """
+        return self._variables.labelled(self._variables.flatten(x))
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some of the constructor's arguments changed, such as `args`."""
+        old = self._variables
+        kept = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        kept["choices"] = old.listed
+        for name, indices in (("integrality", old.integers), ("log_scale", old.log_scale)):
+            kept[name] = old.unflatten(old.mask(indices)) if indices else None
+        problem = Problem(**kept | changes)
+        new = problem._variables
+        if is_traced((problem.lower, problem.upper)) and new.shapes == old.shapes:
+            # Traced bounds cannot say that they are infinite.
+            wide = {*new.wide, *old.wide} - {*new.listed, *new.log_scale}
+            return problem._with_wide(sorted(wide))
+        return problem
+
+    def _with_wide(self, wide: Sequence[int]) -> "Problem":
+        """With these as its wide variables: a saved run goes on in the coordinates it began in."""
+        leaves, static = self.tree_flatten_with_keys()
+        static = static._replace(variables=replace(self._variables, wide=tuple(wide)))
+        return self.tree_unflatten(static, [leaf for _, leaf in leaves])
+
+    def _tracing(self) -> Tracing:
+        memory = vars(self).setdefault("_memory", {})
+        return trace_problem(self._functions, self._variables, self.args, memory)
+
+    def _values(
+        self, flat: Floats, *, labelled: bool = False
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """f, g and h at a flat point, from the Python functions themselves."""
+        x = self._variables.labelled(flat) if labelled else self._variables.unflatten(flat)
+        f, g, h = (call_part(fn, part, x, self.args) for part, fn in enumerate(self._functions))
+        return f, join(g), join(h)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], "_Static"]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
+        functions = tuple(map(_Same, self._functions))
+        static = _Static(functions, self._variables, self.eq_tolerance, self.maximize, self.name)
+        return list(leaves), static
+
+    @classmethod
+    def tree_unflatten(cls, static: "_Static", leaves: Sequence[PyTree]) -> "Problem":
+        objective, ineq, eq = (same.function for same in static.functions)
+        self = object.__new__(cls)
+        vars(self).update(zip(_LEAVES, leaves, strict=True), objective=objective, ineq=ineq, eq=eq)
+        vars(self).update(eq_tolerance=static.eq_tolerance, maximize=static.maximize)
+        vars(self).update(name=static.name, _variables=static.variables)
+        return self
+
+    __reduce__ = reduce_exactly
+
+    @property
+    def _functions(self) -> tuple[Function | None, ...]:
+        return self.objective, self.ineq, self.eq
+
+    @property
+    def _variables(self) -> Variables:
+        return vars(self)["_variables"]
+
+
+_LEAVES = ("lower", "upper", "args")
+
+
+class _Static(NamedTuple):
+    functions: tuple["_Same", ...]
+    variables: Variables
+    eq_tolerance: float | tuple[float, ...] | None
+    maximize: bool
+    name: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """Compares functions by identity: a callable object that holds arrays has no usable `==`."""
+
+    function: Any
+
+    def _identity(self) -> tuple[int, ...]:
+        if inspect.ismethod(self.function):
+            return id(self.function.__self__), id(self.function.__func__)
+        return (id(self.function),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())

@@ -1,0 +1,141 @@
+"""The one description of a problem's variables: a pytree outside, one flat vector inside."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from problems_jax._problem.categories import Categories
+from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
+
+
+def is_nested_numbers(node: PyTree) -> bool:
+    """Whether a list or tuple spells one array, rather than being a pytree of several."""
+    return type(node) in (list, tuple, range) and all(
+        is_nested_numbers(item) or np.isscalar(item) or item is None or _is_0d(item)
+        for item in node
+    )
+
+
+def _is_0d(item: object) -> bool:
+    return getattr(item, "shape", None) == ()
+
+
+def as_floats(values: PyTree, what: str) -> Floats:
+    if is_traced(values):
+        return jnp.asarray(values, float)
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must hold real numbers, got {values!r}") from None
+
+
+@dataclass(frozen=True)
+class Variables:
+    """What is static about the variables. Indices count along the flat vector."""
+
+    structure: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    integers: tuple[int, ...] = ()
+    choices: tuple[tuple[int, tuple[float, ...]], ...] = ()  # numbers, in rising order
+    categories: tuple[tuple[int, Categories], ...] = ()  # a flat point holds their indices
+    log_scale: tuple[int, ...] = ()
+    # These two follow from the bounds.
+    wide: tuple[int, ...] = ()  # a bound is missing, or so far off that it says nothing of scale
+    narrow: tuple[int, ...] = ()  # too close together for the log scale to matter
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def names(self) -> list[str]:
+        """`x[0]`, `x['gain'][1]` and so on, for messages."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [
+            f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
+            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    @property
+    def listed(self) -> dict[int, tuple[object, ...]]:
+        """The `choices` that a `Problem` takes, by position."""
+        return dict(self.choices) | {index: kind.values for index, kind in self.categories}
+
+    def mask(self, indices: tuple[int, ...] | list[int]) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        mask[list(indices)] = True
+        return mask
+
+    def parts(self, x: PyTree, what: str) -> list[PyTree]:
+        """What x holds for each array of the bounds."""
+        try:
+            return self.structure.flatten_up_to(x)
+        except (TypeError, ValueError):
+            raise ValueError(f"{what} must have the bounds' structure, {self.structure}") from None
+
+    def flatten(self, x: PyTree, what: str = "x") -> Floats:
+        """A point as (size,), or points along a leading axis as (count, size)."""
+        parts = zip(self.parts(x, what), self._spans(), strict=True)
+        leaves = [as_floats(self._indexed(part, span, what), what) for part, span in parts]
+        lead = leaves[0].shape[: max(leaves[0].ndim - len(self.shapes[0]), 0)][:1]
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
+            if leaf.shape != lead + shape and (leaf.shape, shape) != ((), (1,)):
+                raise ValueError(f"{what} has shape {leaf.shape}, but the bounds have {shape}")
+        return numpy_for(leaves).concatenate([leaf.reshape(*lead, -1) for leaf in leaves], -1)
+
+    def unflatten(self, flat: Floats) -> PyTree:
+        """The inverse of `flatten`, for any leading axes."""
+        return self.structure.unflatten(
+            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)
+            for span, shape in zip(self._spans(), self.shapes, strict=True)
+        )
+
+    def labelled(self, flat: np.ndarray) -> PyTree:
+        """`unflatten` for plain Python, with each category's value in place of its index.
+
+        An array that holds a category has the dtype `object`; a lone one is the value itself.
+        """
+        leaves = []
+        for span, shape in zip(self._spans(), self.shapes, strict=True):
+            leaf, kinds = flat[..., span.start : span.stop], self._categories_in(span)
+            leaf = leaf.astype(object) if kinds else leaf
+            for column, kind in kinds:
+                leaf[..., column : column + 1] = kind.at(leaf[..., column : column + 1])
+            leaf = leaf.reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf[()] if kinds else leaf)
+        return self.structure.unflatten(leaves)
+
+    def _spans(self) -> list[range]:
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        return list(itertools.starmap(range, itertools.pairwise(ends)))
+
+    def _categories_in(self, span: range) -> list[tuple[int, Categories]]:
+        return [(index - span.start, kind) for index, kind in self.categories if index in span]
+
+    def _indexed(self, part: PyTree, span: range, what: str) -> PyTree:
+        """With indices in place of the categories' values. An array of numbers has them already."""
+        kinds = self._categories_in(span)
+        is_numbers = isinstance(part, jax.Array | np.ndarray) and part.dtype.kind in "biuf"
+        if not kinds or is_numbers or is_traced(part):
+            return part
+        if len(span) == 1 and (index := kinds[0][1].index(part)) is not None:
+            return index
+        table = np.array(part, object, order="C")
+        if table.size % len(span):
+            return np.zeros(table.shape)  # for `flatten` to refuse by its shape
+        for row, (column, kind) in itertools.product(table.reshape(-1, len(span)), kinds):
+            if (index := kind.index(row[column])) is None:
+                raise ValueError(
+                    f"{what} has {self.names[span[column]]} = {row[column]!r}, which is none of "
+                    f"its choices: {', '.join(kind.names)}"
+                )
+            row[column] = index
+        return table

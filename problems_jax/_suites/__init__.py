@@ -1,0 +1,1 @@
+"""The built-in problems, and the registry that finds them by name."""

@@ -1,0 +1,1 @@
+"""Calls and traces a user's functions, and reads the resulting jaxprs."""

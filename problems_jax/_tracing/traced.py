@@ -1,0 +1,139 @@
+"""A user's function as what it computes today, so that compiled code is never out of date.
+
+JAX knows a function by its identity: it misses a change in the data that the function reads, and
+compiles the same code in a new `lambda` again. A `Traced` is known by its equations instead.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr
+from jax.sharding import AbstractMesh
+from jax.tree_util import PyTreeDef
+
+from problems_jax._tracing import jaxprs
+from problems_jax._tracing.arrays import PyTree
+from problems_jax._tracing.calls import needs_numbers
+
+# A constant up to this size is compiled in, where XLA can fold it. A larger one is an input.
+_LARGEST_CONSTANT = 2**16
+
+
+class Code:
+    """A jaxpr with its small constants. Two are equal if they compute the same."""
+
+    def __init__(self, jaxpr: Jaxpr, consts: list[np.ndarray | None], structure: PyTreeDef) -> None:
+        self.jaxpr, self.consts, self.structure = jaxpr, consts, structure
+        self._fingerprint = jaxprs.fingerprint((jaxpr, consts)), structure
+        self._hash = hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Code) and self._fingerprint == other._fingerprint
+        )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A function as a pytree, whose leaves are the large or traced arrays that it closes over.
+
+    They can then be batched, and cut off from `jax.grad`, like any other input.
+    """
+
+    closed_over: list[jax.Array | np.ndarray]
+    code: Code = field(metadata={"static": True})
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        code, moving = self.code, iter(self.closed_over)
+        consts = [next(moving) if const is None else const for const in code.consts]
+        outputs = jax.core.eval_jaxpr(code.jaxpr, consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(code.structure, outputs)
+
+    @property
+    def size(self) -> int:
+        """How many numbers it returns."""
+        return sum(variable.aval.size for variable in self.code.jaxpr.outvars)  # type: ignore[attr-defined, misc]
+
+    @property
+    def ignores_first_input(self) -> bool:
+        jaxpr = self.code.jaxpr
+        return self.size > 0 and not jaxprs.depends_on(jaxpr, jaxpr.invars[0])
+
+
+def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Traced:
+    """Runs the function's Python now, under the caller's JAX modes.
+
+    Raises:
+        IndexError: under the function's `name`, if it reads past the end of an array.
+    """
+    # A jaxpr remembers its mesh, and this one will run on single shards.
+    mesh = jax.sharding.get_abstract_mesh()
+    with jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else AbstractMesh((), ())):
+        # The lambda is new, so JAX cannot answer from its cache.
+        closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+    jaxpr = closed.jaxpr
+    for index, size in jaxprs.stray_indices(jaxpr, jaxprs.constants(jaxpr, closed.consts)):
+        raise IndexError(
+            f"{name} reads index {index - size * (index < 0)} of an axis of size {size}. "
+            "Does each variable have its bounds?"
+        )
+    fixed: list[np.ndarray | None] = []
+    moving = []
+    for const, variable in zip(closed.consts, jaxpr.constvars, strict=True):
+        small = jaxprs.is_plain(const) and np.size(const) <= _LARGEST_CONSTANT
+        if small or (jaxprs.is_plain(const) and not isinstance(const, jax.Array)):
+            with np.errstate(all="ignore"):
+                const = np.array(const, variable.aval.dtype)  # type: ignore[attr-defined]
+        fixed.append(const if small else None)
+        if not small:
+            moving.append(const)
+    if hasattr(jaxpr, "with_consts"):  # from jax 0.12 on, a jaxpr holds on to its constants
+        jaxpr = jaxpr.with_consts([None] * len(fixed))
+    return Traced(moving, Code(jaxpr, fixed, jax.tree.structure(shapes)))
+
+
+@contextlib.contextmanager
+def noting_handled_errors(noted: list[str]) -> Iterator[None]:
+    """Lists the errors that a tracer may have caused and that reach a handler outside JAX.
+
+    `except Exception: return 1e10` would otherwise turn such an error into a constant.
+    """
+
+    def on_call(frame: FrameType, *_: object) -> Callable[..., Any] | None:
+        if not frame.f_code.co_exceptiontable:
+            return None
+        if frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+            return None
+        frame.f_trace_lines = False
+        return on_event
+
+    def on_event(
+        frame: FrameType, event: str, about: tuple[type, BaseException]
+    ) -> Callable[..., Any]:
+        if event == "exception" and (isinstance(about[1], TypeError) or needs_numbers(about[1])):
+            noted.append(f"{about[0].__name__} at {frame.f_code.co_filename}:{frame.f_lineno}")
+        return on_event
+
+    if sys.gettrace() is None:  # else a debugger has the hook
+        sys.settrace(on_call)
+    try:
+        yield
+    finally:
+        if sys.gettrace() is on_call:
+            sys.settrace(None)
+
+
+_LIBRARIES = {"jax", "jaxlib", "numpy", "problems_jax", *sys.stdlib_module_names}

@@ -1,0 +1,177 @@
+"""Ask for points, evaluate them anywhere, and tell their values."""
+
+import os
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from problems_jax._internals import Choices, PyTree, check_not_forked
+from sfabc_jax._black_box import snapshots
+from sfabc_jax._black_box.requests import Arguments, variables_only
+from sfabc_jax._black_box.returns import as_numbers
+from sfabc_jax._black_box.values import Values
+from sfabc_jax._methods.base import Method
+from sfabc_jax._results.result import Result
+from sfabc_jax._results.state import State
+
+
+class AskTell:
+    """One run whose points are evaluated by the caller. It works in NumPy float64.
+
+    With the same key and the same values it visits the points that `solve` does, but that
+    `SFABCPlus` may round differently. It can be pickled and copied at any moment.
+
+    Args:
+        lower: the lower bounds, as for `Problem`. None or an infinity stands for no bound.
+        upper: the upper bounds, likewise.
+        key: a PRNG key.
+        method: an instance or a name. By default the paper's `SFABC()`.
+        integrality: True for each integer variable, shaped like the bounds.
+        log_scale: True for each variable whose decades are to be searched evenly.
+        choices: the values that a variable may take, by its position or key. Any but numbers are
+            unordered categories, and an array that holds one has the dtype `object`.
+        eq_tolerance: how near 0 the equalities must be: one number, or one for each.
+        maximize: seek the largest value instead.
+        x0: a point, or up to `sn` points along a leading axis, to be among the first sources.
+        max_evaluations: stop at this many points.
+        target: stop at a feasible point whose f is at least this good.
+        stall: stop after this many cycles without a better result.
+        cache: remember all values, and never ask twice for one point. The search is the same, and
+            a repeated point still counts towards `max_evaluations`.
+
+    >>> search = AskTell([-1, -1], [1, 1], jax.random.key(0), max_evaluations=4000)
+    >>> while not search.done:
+    ...     x = search.ask()
+    ...     search.tell((x**2).sum(1), ineq=1 - x.sum(1))
+    >>> round(float(search.result.f), 2), bool(search.result.feasible)
+    (0.5, True)
+    """
+
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        key: jax.Array,
+        method: Method | str | None = None,
+        *,
+        integrality: PyTree = None,
+        log_scale: PyTree = None,
+        choices: Choices | None = None,
+        eq_tolerance: ArrayLike | None = None,
+        maximize: bool = False,
+        x0: PyTree = None,
+        max_evaluations: int | None = None,
+        target: float | None = None,
+        stall: int | None = None,
+        cache: bool = False,
+    ) -> None:
+        check_not_forked()
+        problem = variables_only(
+            lower,
+            upper,
+            integrality=integrality,
+            log_scale=log_scale,
+            choices=choices,
+            eq_tolerance=eq_tolerance,
+            maximize=maximize,
+        )
+        self._arguments = Arguments.of(
+            problem, key, method, x0, max_evaluations, target, stall, cache
+        )
+        self._request, self._asked = self._arguments.begin(), False
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has stopped. `result.status` says why."""
+        return not len(self._request.points)
+
+    @property
+    def result(self) -> Result:
+        """The best of all the points told so far."""
+        return self._request.run.result()
+
+    @property
+    def state(self) -> State:
+        """The colony after its last whole cycle."""
+        return self._request.run.state()
+
+    def ask(self) -> PyTree:
+        """The points to evaluate next. Until their values are told, it gives the same ones.
+
+        Returns:
+            Points shaped like the bounds, along a leading axis. Their number varies.
+        """
+        if self.done:
+            raise RuntimeError("the run is over: check `done` before asking, and read `result`")
+        self._asked = True
+        return self._request.run.job.space.variables.labelled(self._request.points.copy())
+
+    def tell(
+        self, f: ArrayLike, ineq: ArrayLike | None = None, eq: ArrayLike | None = None
+    ) -> None:
+        """Takes the values at all the points last asked for, in their order. NaN marks a failure.
+
+        A call that is refused changes nothing.
+
+        Args:
+            f: the objective, (points,).
+            ineq: g <= 0, as (points, constraints), or (points,) for one.
+            eq: h = 0, likewise.
+        """
+        if not self._asked:
+            raise RuntimeError("no points are waiting for values: call ask before each tell")
+        count, counts = len(self._request.points), self._request.run.counts
+        f, g, h = _rows(f, "f", count), _rows(ineq, "ineq", count), _rows(eq, "eq", count)
+        if f.shape[1] != 1:
+            raise ValueError(f"f must hold one value for each point, ({count},), got {f.shape}")
+        values = Values(f[:, 0], g, h)
+        if counts not in (None, values.counts):
+            raise ValueError(
+                f"the numbers of inequalities and equalities were {counts} before, "
+                f"and are {values.counts} now"
+            )
+        self._request.check(values)
+        self._request, self._asked = self._request.told(values), False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the run to a file, atomically. Points may be waiting for their values.
+
+        Args:
+            path: the file, which is replaced if it exists.
+        """
+        snapshots.write(path, self._arguments, snapshots.take(self._request, self._asked))
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Goes on from a saved run.
+
+        Args:
+            path: a file that a search with the same variables and method has saved.
+
+        Raises:
+            ValueError: naming the cause, if the file does not fit. Nothing is changed then.
+        """
+        self.__setstate__(snapshots.read(path, self._arguments))
+
+    def __getstate__(self) -> tuple[Arguments, snapshots.Snapshot]:
+        return self._arguments, snapshots.take(self._request, self._asked)
+
+    def __setstate__(self, saved: tuple[Arguments, snapshots.Snapshot]) -> None:
+        arguments, snapshot = saved
+        self._arguments, self._request, self._asked = (
+            arguments,
+            snapshot.replay(arguments),
+            snapshot.asked,
+        )
+
+
+def _rows(values: ArrayLike | None, name: str, count: int) -> np.ndarray:
+    if values is None and name != "f":
+        return np.empty((count, 0))
+    array = as_numbers(values, name, amounts=name != "f")
+    if array.ndim > 2 or len(np.atleast_1d(array)) != count:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must have a row for each of the {count} points "
+            "that were asked for"
+        )
+    return array.reshape(count, array.size // count)

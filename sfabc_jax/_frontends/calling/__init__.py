@@ -1,1 +1,0 @@
-"""Calls plain Python functions at the points that a search asks for."""

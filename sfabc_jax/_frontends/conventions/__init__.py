@@ -1,1 +1,0 @@
-"""SciPy's conventions for bounds, constraints, options, callbacks and results."""

@@ -1,1 +1,0 @@
-"""SciPy's own signatures, as layers over `minimize`."""

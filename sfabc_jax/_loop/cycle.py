@@ -1,0 +1,148 @@
+"""The one cycle: a method's phases, with the counting and record-keeping that all methods share.
+
+`Search.cycle` strings the pieces together under `jit`. A black box calls them one at a time.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from problems_jax._internals import Floats
+from sfabc_jax._colony import bees, moves
+from sfabc_jax._colony.hive import Hive, spread
+from sfabc_jax._colony.ordering import best_of, better, rank
+from sfabc_jax._colony.phase import Flight, Phase
+from sfabc_jax._colony.state import Colony, Points
+from sfabc_jax._loop.evaluation import Evaluator, as_points
+from sfabc_jax._loop.stopping import Stop
+from sfabc_jax._methods.base import Method
+from sfabc_jax._xla.variants import by_variant
+
+
+class Search(NamedTuple):
+    """Everything about a batch of runs that a cycle reads and does not change."""
+
+    method: Method
+    hive: Hive
+    stop: Stop
+    valid: jax.Array  # (runs,): False where a traced input is out of range
+
+    def first_flight(self, x0: jax.Array | None) -> Flight:
+        """Random sources, the first of which are x0, (runs or 1, points, variables)."""
+        hive = self.hive
+        x = bees.random_points(hive, jnp.zeros(1, jnp.int32))
+        if x0 is not None:
+            given = jnp.full((hive.runs, hive.sn, len(x)), jnp.nan).at[:, : x0.shape[1]].set(x0)
+            given = given.reshape(-1, len(x)).T
+            x = jnp.where(jnp.isnan(given), x, moves.clip(given, hive.lower, hive.upper))
+        budget = hive.sn if self.stop.max_evaluations is None else self.stop.max_evaluations
+        return self._grant(Flight(x), jnp.where(self.valid, budget, 0))
+
+    def found_colony(
+        self, flight: Flight, found: Points, mcn: Floats, budget: Floats, *, keep_g: bool = False
+    ) -> Colony:
+        """The colony before its first cycle. `keep_g` saves evaluating the result again."""
+        hive, sources = self.hive, found.without_g()
+        zero = jnp.zeros(hive.runs, jnp.int32)
+        colony = Colony(
+            sources=found,
+            trials=jnp.zeros(len(found.f), jnp.int32),
+            leader=jax.tree.map(lambda leaf: leaf[..., :: hive.sn], sources),
+            best=found if keep_g else sources,
+            epsilon=zero.astype(float),
+            epsilon0=zero.astype(float),
+            delta=zero + self.method.tolerance,
+            key=hive.seeds[:, :: hive.sn],
+            cycle=zero,
+            # Were these constants, XLA would fold the schedules, and round them otherwise than
+            # for a run that reads them from a saved state.
+            mcn=jnp.where(self.valid, zero + mcn, 1),
+            budget=jnp.where(self.valid, zero.astype(float) + budget, 1),
+            evaluations=hive.by_run(flight.flown).sum(1, dtype=jnp.int32),
+            improved_at=zero,
+            extra=None,
+        )
+        colony = self.method._filled(hive, colony)._start(hive, colony)
+        return colony._replace(sources=colony.sources.without_g())
+
+    def planned(self, colony: Colony) -> "Search":
+        """With the defaults that follow the colony's budget filled in. Needed for all below."""
+        return self._replace(method=self.method._filled(self.hive, colony))
+
+    def running(self, colony: Colony, last_cycle: jax.Array) -> jax.Array:
+        """Which runs do another cycle."""
+        going = self.valid & (colony.cycle < last_cycle) & ~self.stop.stalled(colony)
+        return self._allowance(colony, going) > 0
+
+    def begin(self, colony: Colony, running: jax.Array) -> Colony:
+        return self.method._begin(self.hive, colony._replace(cycle=colony.cycle + running))
+
+    def propose(self, phase: Phase, colony: Colony, running: jax.Array) -> tuple[Flight, Colony]:
+        """The phase's points, of which `flown` are to be evaluated, and the colony after paying."""
+        wish = phase.propose(self.method, self.hive, colony)
+        allowance = self._allowance(colony, running)
+        flight = self._grant(wish, allowance)
+        if wish.flown is None:
+            count = jnp.clip(allowance, 0, len(flight.flown) // self.hive.runs)
+        else:
+            count = self.hive.by_run(flight.flown).sum(1, dtype=jnp.int32)
+        return flight, colony._replace(evaluations=colony.evaluations + count)
+
+    def accept(self, phase: Phase, colony: Colony, flight: Flight, found: Points) -> Colony:
+        colony = colony._replace(best=self._remember(colony.best, found))
+        return phase.accept(self.method, self.hive, colony, flight, found)
+
+    def is_due(self, phase: Phase, colony: Colony, running: jax.Array) -> jax.Array:
+        if phase.due is None:
+            return running.any()
+        due = phase.due(self.method, self.hive, colony)
+        return (due & spread(running, due)).any()
+
+    def end(self, before: Colony, after: Colony) -> Colony:
+        return self.stop.note_progress(self.method, self.hive, before, after)
+
+    def cycle(self, start: Colony, running: jax.Array, functions: Evaluator) -> Colony:
+        colony = self.begin(start, running)
+        for phase in self.method._phases:
+            colony = self._fly_if_due(phase, colony, running, functions)
+        return self.end(start, colony)
+
+    def _fly_if_due(
+        self, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
+    ) -> Colony:
+        def fly(few: bool = False) -> Colony:
+            flight, paid = self.propose(phase, colony, running)
+            wanted = self.hive.by_run(flight.flown) if few else None
+            values = functions.values(flight.x, self.method._builds_models, wanted)
+            return self.accept(phase, paid, flight, as_points(flight, values))
+
+        def branch(few: bool) -> Colony:
+            return lax.cond(self.is_due(phase, colony, running), lambda: fly(few), lambda: colony)
+
+        if phase.due is None:
+            return fly()
+        if self.method._builds_models:
+            return branch(few=False)
+        # On an accelerator, the branch and its copies take as many launches as the scouts do.
+        return by_variant(self.hive.variant, cpu=lambda: branch(few=True), accelerator=fly)
+
+    def _allowance(self, colony: Colony, running: jax.Array) -> jax.Array:
+        arrived = self.stop.on_target(self.hive, colony, self.method.tolerance)
+        return jnp.where(running & ~arrived, self.stop.remaining(colony), 0)
+
+    def _grant(self, flight: Flight, allowance: jax.Array) -> Flight:
+        size = flight.x.shape[1] // self.hive.runs
+        slots = (
+            self.hive.slot if size == self.hive.sn else jnp.tile(jnp.arange(size), len(allowance))
+        )
+        within = slots.astype(jnp.int32) < spread(allowance, slots)
+        return flight._replace(flown=within if flight.flown is None else within & flight.flown)
+
+    def _remember(self, best: Points, found: Points) -> Points:
+        tolerance = self.method.tolerance
+        if len(found.f) != len(best.f):
+            top = best_of(found, self.hive.runs, tolerance)
+            found = jax.tree.map(lambda leaf: jnp.repeat(leaf, self.hive.sn, -1), top)
+        return best.replaced(better(rank(found, tolerance), rank(best, tolerance)), found)

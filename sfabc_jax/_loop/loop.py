@@ -1,0 +1,205 @@
+"""The compiled path: a batch of runs on a problem that JAX can trace."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sfabc_jax._colony.state import Colony
+from sfabc_jax._loop.cycle import Search
+from sfabc_jax._loop.evaluation import Evaluator, as_points
+from sfabc_jax._loop.job import Job
+from sfabc_jax._loop.readout import as_result, as_state, best_point, record
+from sfabc_jax._loop.stopping import Stop
+from sfabc_jax._results.result import History, Result
+from sfabc_jax._results.state import State, join_runs
+from sfabc_jax._xla.variants import Variant, by_variant, packed_scan
+
+# An accelerator's host waits once a block, and half a block is wasted before each record or stop.
+BLOCK = 64
+_RECORDED_BLOCKS = 2048  # the most cycles in one block for each record
+
+
+class Segment(NamedTuple):
+    """Some of a call's cycles, so that Python gets control back between them."""
+
+    state: State  # where the last segment ended
+    history: History | None
+    begun: jax.Array  # False for the first segment, whose state and history only give the shapes
+    cycles: jax.Array
+
+
+class Task(NamedTuple):
+    """In a batch, every leaf leads with an axis of runs, or of 1."""
+
+    job: Job
+    segment: Segment | None = None
+    cutoff: Stop | None = None  # stops the runs in place of the job's, whose plan they keep
+
+
+def init_batch(task: Task, variant: Variant, records: int) -> State:
+    search = _search(task.job, variant)
+    return as_state(search, task.job.space, _open(task.job, search))
+
+
+def step_batch(task: Task, variant: Variant, records: int) -> State:
+    job, search = task.job, _search(task.job, variant)
+    colony = _open(job, search)
+    colony = search.planned(colony).cycle(colony, search.valid, job.functions)
+    return as_state(search, job.space, colony)
+
+
+def solve_batch(task: Task, variant: Variant, records: int) -> Result:
+    job, result = task.job, search_batch(task, variant, records)
+    search = _search(job, variant)
+    # Keeping g through every cycle would cost more than evaluating one point again.
+    top = best_point(search, join_runs(result.state._colony))
+    f, _, g, _ = job.functions.values(top.x, True)
+    # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
+    g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
+    f = jnp.where(
+        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
+    )
+    return dataclasses.replace(result, f=f, ineq=g.T)
+
+
+def search_batch(task: Task, variant: Variant, records: int) -> Result:
+    """Without `ineq`, which takes one more copy of the functions to compile."""
+    job, segment, cutoff = task
+    search = _search(job, variant)
+    if segment is None:
+        colony = _open(job, search)
+    else:
+        colony = lax.cond(
+            segment.begun[0], lambda: join_runs(segment.state._colony), lambda: _open(job, search)
+        )
+    search = search.planned(colony)._replace(stop=cutoff or job.stop)
+    first = job.start.cycle if isinstance(job.start, State) else jnp.zeros_like(colony.cycle)
+    last = search.stop.last_cycle(colony._replace(cycle=first))
+    pause = last if segment is None else colony.cycle + segment.cycles
+    block = _block(task, search, records)
+
+    def run_to(colony: Colony, mark: _Mark) -> Colony:
+        mark = mark._replace(cycle=jnp.minimum(mark.cycle, pause))
+        return _run_until(search, job.functions, colony, mark, block)
+
+    def record_at(colony: Colony, mark: _Mark) -> tuple[Colony, History]:
+        colony = run_to(colony, mark)
+        return colony, record(search, job.space, colony)
+
+    if not records:
+        return as_result(search, job.space, run_to(colony, _Mark(last)))
+    marks = _Mark(_evenly_spaced(first, last, records))
+    if job.method._builds_models and (budget := search.stop.max_evaluations) is not None:
+        # Its cycles differ in length, so their planned number is only a bound.
+        spent = job.start.evaluations if isinstance(job.start, State) else 0 * first
+        marks = marks._replace(evaluations=_evenly_spaced(spent, budget, records))
+    passed = ~marks.is_ahead(colony)
+    colony, history = lax.scan(record_at, colony, marks)
+    history = jax.tree.map(jnp.transpose, history)
+    if segment is not None:
+        earlier = (segment.begun & passed).T
+        history = jax.tree.map(functools.partial(jnp.where, earlier), segment.history, history)
+    return dataclasses.replace(as_result(search, job.space, colony), history=history)
+
+
+def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
+    """The colony of the job's state, under the job's plan."""
+    colony = join_runs(job.start._colony)
+    if len(colony.sources.h) != equalities:
+        raise ValueError(
+            f"the state is from another problem: it has {len(colony.sources.h)} equalities, "
+            f"not {equalities}"
+        )
+    mcn, budget = job.plan(inequalities, equalities)
+    return colony._replace(
+        mcn=jnp.full_like(colony.mcn, mcn), budget=jnp.full_like(colony.budget, budget)
+    )
+
+
+def _search(job: Job, variant: Variant) -> Search:
+    search = job.search()
+    hive = dataclasses.replace(search.hive, variant=variant, equalities=job.functions.side_by_side)
+    return search._replace(hive=hive)
+
+
+@functools.partial(jax.jit, inline=True)  # traced once, for a segment's shapes and for the program
+def _open(job: Job, search: Search) -> Colony:
+    if isinstance(job.start, State):
+        return resumed(job, *job.functions.counts)
+    flight = search.first_flight(job.x0)
+    found = as_points(flight, job.functions.values(flight.x, job.method._builds_models))
+    plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))
+    return search.found_colony(flight, found, *plan)
+
+
+class _Mark(NamedTuple):
+    """Where each run pauses: at this cycle, or once it has this many evaluations."""
+
+    cycle: jax.Array
+    evaluations: jax.Array | None = None
+
+    def is_ahead(self, colony: Colony) -> jax.Array:
+        ahead = colony.cycle < self.cycle
+        return (
+            ahead if self.evaluations is None else ahead & (colony.evaluations < self.evaluations)
+        )
+
+    def running(self, search: Search, colony: Colony) -> jax.Array:
+        return search.running(colony, self.cycle) & self.is_ahead(colony)
+
+
+_Carry = tuple[Colony, jax.Array]  # and which runs go on
+
+
+def _run_until(
+    search: Search, functions: Evaluator, colony: Colony, mark: _Mark, block: int
+) -> Colony:
+    """A run that has stopped is granted no points, so the cycles after that leave it as it is."""
+
+    def cycle(carry: _Carry) -> _Carry:
+        return _cycle(search, functions, carry, mark)
+
+    def cycles(carry: _Carry) -> _Carry:
+        if search.method._builds_models:  # most cycles leave its matrices where they are
+            return lax.scan(lambda carry, _: (cycle(carry), None), carry, length=block)[0]
+        return packed_scan(cycle, carry, block)
+
+    def going(carry: _Carry) -> jax.Array:
+        return carry[1].any()
+
+    start = colony, mark.running(search, colony)
+    return by_variant(
+        search.hive.variant,
+        cpu=lambda: lax.while_loop(going, cycle, start),
+        accelerator=lambda: lax.while_loop(going, cycles, start),
+    )[0]
+
+
+@functools.partial(jax.jit, inline=True)  # traced once for both variants
+def _cycle(search: Search, functions: Evaluator, carry: _Carry, mark: _Mark) -> _Carry:
+    colony = search.cycle(*carry, functions)
+    return colony, mark.running(search, colony)
+
+
+def _block(task: Task, search: Search, records: int) -> int:
+    """The cycles that an accelerator does before it asks whether to go on."""
+    job = task.job
+    if isinstance(job.start, State) or jax.tree.leaves((job.mcn, search.stop, task.segment)):
+        return min(max(_RECORDED_BLOCKS // (records or 1), 1), BLOCK)
+    # Nothing can stop these runs early, and their length is known.
+    equalities = job.functions.side_by_side or job.functions.counts[1:]
+    cycles = np.max([job.method._cycles(count > 0, None) for count in equalities])
+    return math.ceil(cycles / (records or 1))
+
+
+def _evenly_spaced(first: jax.Array, last: jax.Array, count: int) -> jax.Array:
+    """(count, runs) cycles after `first`, ending at `last`, without overflowing int32."""
+    whole, rest = jnp.divmod(last - first, count)
+    steps = jnp.arange(1, count + 1, dtype=jnp.int32)[:, None]
+    return first + whole * steps + (rest * steps + count - 1) // count

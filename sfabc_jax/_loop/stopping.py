@@ -1,0 +1,63 @@
+"""When each run of a batch stops. None of this steers a run."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from problems_jax._internals import Floats
+from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.ordering import best_of, better, rank, violation
+from sfabc_jax._colony.state import Colony
+from sfabc_jax._methods.base import Method
+
+UNLIMITED = 2**31 - 1
+
+
+class Stop(NamedTuple):
+    """Each is None or holds a value for each run. The cycle pays only for those that are set."""
+
+    max_evaluations: Floats = None
+    target: Floats = None  # for the minimised f
+    stall: Floats = None
+    cycles: Floats = None  # the most to do in this call
+
+    def remaining(self, colony: Colony) -> jax.Array:
+        budget = UNLIMITED if self.max_evaluations is None else self.max_evaluations
+        return budget - colony.evaluations
+
+    def on_target(self, hive: Hive, colony: Colony, tolerance: jax.Array) -> jax.Array:
+        if self.target is None:
+            return jnp.zeros(hive.runs, bool)
+        feasible = violation(colony.best, tolerance) == 0
+        return hive.by_run(feasible & (colony.best.f <= hive.spread(self.target))).any(1)
+
+    def stalled(self, colony: Colony) -> jax.Array:
+        if self.stall is None:
+            return jnp.zeros(len(colony.cycle), bool)
+        return colony.cycle - colony.improved_at >= self.stall
+
+    def last_cycle(self, colony: Colony) -> jax.Array:
+        left = jnp.maximum(colony.mcn - colony.cycle, 0)
+        return colony.cycle + (left if self.cycles is None else jnp.minimum(left, self.cycles))
+
+    def note_progress(self, method: Method, hive: Hive, before: Colony, after: Colony) -> Colony:
+        """While ε or δ falls, the colony works on a looser problem than the one that is judged.
+
+        So such a cycle never ends a run, and the count starts again when they have arrived.
+        """
+        if self.stall is None:
+            return after
+        tolerance, negligible = method.tolerance, method._negligible_epsilon
+        old, new = (rank(best_of(c.best, hive.runs, tolerance), tolerance) for c in (before, after))
+        epsilon_fell = (after.epsilon < before.epsilon) & (before.epsilon > negligible)
+        delta_fell = after.delta < before.delta
+        arrived = epsilon_fell & (after.epsilon <= negligible)
+        arrived |= delta_fell & (after.delta <= tolerance)
+        about_to_fall = (after.cycle == 1) & (after.delta > tolerance)  # Eq. 10 starts at δ(1)
+        since = jnp.where(
+            epsilon_fell | delta_fell | about_to_fall,
+            jnp.maximum(after.improved_at, after.cycle - self.stall + 1),
+            after.improved_at,
+        )
+        return after._replace(improved_at=jnp.where(better(new, old) | arrived, after.cycle, since))

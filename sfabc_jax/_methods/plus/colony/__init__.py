@@ -1,0 +1,1 @@
+"""The global search of SFABCPlus: an adaptive bee colony with restarts."""

@@ -1,0 +1,87 @@
+"""Which kinds of flight pay, by probability matching, and with what step, as in JADE."""
+
+import functools
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sfabc_jax._colony import random
+from sfabc_jax._colony.hive import Hive
+from sfabc_jax._methods.plus.runwise import sums
+from sfabc_jax._xla.arrays import add_up
+from sfabc_jax._xla.fences import fenced
+
+# Three kinds of flight are employed bees, with an MR of 1/2n or one of those below. One variable
+# always changes, as in Eq. 4, and an onlooker changes no other. With an MR of 1 the axes play no
+# part, so that flight has the colony's own correlations.
+ONLOOKER = 3
+CROSSOVER_RATES = 0.3, 1.0
+LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
+LEARNING_RATE = 0.1
+STEP_SPREAD = 0.15
+
+
+class Memory(NamedTuple):
+    """One row for each kind of flight, one column for each run."""
+
+    steps: Array  # the typical step of the flights that gained
+    rewards: Array  # a flight's recent share of the colony's gains
+
+
+class Choice(NamedTuple):
+    """What each bee drew."""
+
+    kind: Array
+    mr: Array
+    step: Array
+
+
+def initial(hive: Hive, onlookers: bool) -> Memory:
+    shape = (ONLOOKER + onlookers, hive.runs)
+    return Memory(jnp.full(shape, 0.5, float), jnp.ones(shape, float))
+
+
+def choose(hive: Hive, memory: Memory, variables: int, bits: Array) -> Choice:
+    """Takes 2 rows of bits."""
+    return _choose(hive.spread(_shares(memory)), hive.spread(memory.steps), 0.5 / variables, bits)
+
+
+def _shares(memory: Memory) -> Array:
+    free = 1 - len(memory.rewards) * LEAST_SHARE
+    return LEAST_SHARE + free * memory.rewards / add_up(memory.rewards)
+
+
+@fenced
+def _choose(shares: Array, steps: Array, low_mr: float, bits: Array) -> Choice:
+    spin, s = random.unit(bits[0]), random.signed_unit(bits[1])
+    kind = sum(((spin > edge).astype(jnp.int32) for edge in accumulate(shares[:-1])), jnp.int32(0))
+
+    def of_kind(values: Iterable[ArrayLike]) -> Array:
+        return lax.select_n(kind, *(jnp.full_like(spin, value) for value in values))
+
+    mr, typical = of_kind((low_mr, *CROSSOVER_RATES, 0)), of_kind(steps)
+    # s / (1 − s²) has the tails of Cauchy's distribution, without the cost of a tangent.
+    return Choice(kind, mr, jnp.minimum(abs(typical + STEP_SPREAD * s / (1 - s * s)), 1))
+
+
+def learn(hive: Hive, memory: Memory, choice: Choice, gain: Array) -> Memory:
+    """A kind that gained nothing keeps its step, and a run that gained nothing keeps everything."""
+    total, first, second = sums(hive, *_moments(choice, gain, len(memory.steps)))
+
+    def towards(old: Array, seen: Array) -> Array:
+        return jnp.where(jnp.isfinite(seen), old + LEARNING_RATE * (seen - old), old)
+
+    # The Lehmer mean favours long steps, which succeed less often than short ones.
+    steps = towards(memory.steps, second / first)
+    return Memory(steps, towards(memory.rewards, total / add_up(total) / _shares(memory)))
+
+
+@functools.partial(fenced, static=2)
+def _moments(choice: Choice, gain: Array, kinds: int) -> tuple[Array, Array, Array]:
+    gain = jnp.where(choice.kind == np.arange(kinds, dtype=np.int32)[:, None], gain, 0)
+    return gain, gain * choice.step, gain * choice.step**2

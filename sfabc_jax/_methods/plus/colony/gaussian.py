@@ -1,0 +1,92 @@
+"""The matrix adaptation evolution strategy, which guides the first colony and every second one.
+
+It is Beyer and Sendhoff's MA-ES, which learns a root of the covariance and factorises nothing. As
+in active CMA-ES, the worse half of the points count against their directions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sfabc_jax._colony import bees, moves, random
+from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.ordering import Rank
+from sfabc_jax._methods.plus.runwise import choose, places, sums
+from sfabc_jax._qp import matmul, times
+
+SIGMA = 0.3  # the standard deviation after a restart, and the widest, in widths of the box
+MOST_VARIABLES = 200  # no budget would teach it a larger matrix
+
+
+class Gaussian(NamedTuple):
+    """In widths of the box, which is mirrored at its bounds. Leaves end in the axis of runs."""
+
+    in_use: Array
+    mean: Array
+    root: Array  # σM, so that a point is mean + root @ z
+    path: Array  # the mean's recent steps in z
+
+
+def first(hive: Hive, x: Array) -> Gaussian:
+    """As wide as the first sources, which a user may have given. Unused if all is discrete."""
+    u = jnp.nan_to_num((x / 2 - hive.lower / 2) / (hive.upper / 2 - hive.lower / 2))
+    mean, square = (total / hive.sn for total in sums(hive, u, u * u))
+    in_use = jnp.broadcast_to(~hive.discrete.all(), hive.runs)
+    return _uncorrelated(in_use, mean, jnp.sqrt(abs(square - mean**2)))
+
+
+def draw(hive: Hive, cycle: Array, gaussian: Gaussian) -> Array:
+    """A point for each lane."""
+    z = _normals(hive, cycle, len(gaussian.mean))
+    steps = jax.vmap(matmul, (-1, 0), 1)(gaussian.root, z)
+    u = (gaussian.mean[..., None] + steps).reshape(len(steps), -1)
+    return moves.anywhere(abs(u - 2 * jnp.round(u / 2)), hive.lower, hive.upper)
+
+
+def learn(
+    hive: Hive, cycle: Array, gaussian: Gaussian, ranks: Rank, drawn: Array, scattered: Array
+) -> Gaussian:
+    """From the ranks of the points that were `drawn`. A scattered colony changes its kind."""
+
+    def learnt() -> Gaussian:
+        n, taken = len(gaussian.mean), hive.by_run(drawn)
+        place = places(Rank(*(hive.by_run(jnp.where(drawn, part, jnp.inf)) for part in ranks)))
+        z = _normals(hive, cycle, n)
+        new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(gaussian, z, place, taken)
+        fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
+        return choose(scattered, fresh, choose(taken.sum(1) > 1, new, gaussian))
+
+    return lax.cond(drawn.any() | scattered.any(), learnt, lambda: gaussian)
+
+
+def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gaussian:
+    zero = jnp.zeros_like(mean)
+    return Gaussian(in_use, mean, jnp.eye(len(mean))[..., None] * (deviation + zero), zero)
+
+
+def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussian:
+    """One run's generation, with the default rates of Beyer and Sendhoff (2017)."""
+    n, root = len(z), gaussian.root
+    utility = jnp.where(drawn, jnp.log((drawn.sum(dtype=z.dtype) + 1) / (2 * place + 2)), 0)
+    better, worse = (jnp.maximum(sign * utility, 0) for sign in (1, -1))
+    # Where all its points are undefined, a generation may have no better half.
+    better, worse = (jnp.nan_to_num(weights / weights.sum()) for weights in (better, worse))
+    mu = 1 / jnp.minimum(times(better, better) + (better.sum() == 0), 1)
+    c_s, c_1 = (mu + 2) / (n + mu + 5), 2 / ((n + 1.3) ** 2 + mu)
+    c_mu = jnp.minimum(1 - c_1, 2 * (mu - 2 + 1 / mu) / ((n + 2) ** 2 + mu))
+
+    step = matmul(z, better)
+    path = (1 - c_s) * gaussian.path + jnp.sqrt(mu * c_s * (2 - c_s)) * step
+    rank_one, rank_mu = jnp.outer(path, path) - jnp.eye(n), matmul(z * (better - worse), z.T)
+    adapted = root + matmul(root, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
+    growth = jnp.exp(c_s / 2 * (times(path, path) / n - 1))
+    adapted *= jnp.minimum(growth, SIGMA / jnp.sqrt(times(adapted, adapted).max()))
+    return gaussian._replace(mean=gaussian.mean + times(root, step), root=adapted, path=path)
+
+
+def _normals(hive: Hive, cycle: Array, variables: int) -> Array:
+    """(runs, variables, sn), the same each time in a cycle."""
+    bits = random.draw(hive, cycle, bees.FREE_STREAM + 1, variables)
+    return random.near_normal(hive.by_run(bits).swapaxes(0, 1))

@@ -1,0 +1,1 @@
+"""The local search of SFABCPlus: trust-region SQP on finite differences."""

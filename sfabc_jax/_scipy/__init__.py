@@ -1,0 +1,1 @@
+"""`minimize`, and the signatures and conventions of `scipy.optimize`."""

@@ -1,0 +1,211 @@
+"""`scipy.optimize.differential_evolution`'s signature and results, with bees in place of DE."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sfabc_jax._black_box.call import Call, Function
+from sfabc_jax._black_box.requests import variables_only
+from sfabc_jax._black_box.returns import ShapeError
+from sfabc_jax._black_box.workers import Map
+from sfabc_jax._loop.job import COUNT
+from sfabc_jax._methods.base import Range, check_size
+from sfabc_jax._methods.plus import SFABCPlus
+from sfabc_jax._results.result import Status
+from sfabc_jax._scipy.bounds import read_bounds
+from sfabc_jax._scipy.callbacks import as_callback
+from sfabc_jax._scipy.constraints import read_constraints
+from sfabc_jax._scipy.first_population import first_population
+from sfabc_jax._scipy.minimize import minimize
+from sfabc_jax._scipy.options import Seed, as_key
+from sfabc_jax._scipy.polishing.polish import Polish
+from sfabc_jax._scipy.results import BY_CALLBACK, CONVERGED, IN_PROGRESS
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds, OptimizeResult
+
+_MAXITER = 1000
+_STRATEGY = re.compile(r"(best[12]|rand[12]|randtobest1|currenttobest1)(bin|exp)")
+_FIELDS = ("x", "fun", "nfev", "nit", "population", "population_energies", "jac", "convergence")
+_OF_CONSTRAINTS = ("constr", "constr_violation", "maxcv")
+# Scripts compare these with `==`, so they are SciPy's.
+_MESSAGES = {
+    CONVERGED: "Optimization terminated successfully.",
+    IN_PROGRESS: IN_PROGRESS,
+    BY_CALLBACK: BY_CALLBACK,
+}
+_OUT_OF_ITERATIONS = "Maximum number of iterations has been exceeded."
+
+
+def differential_evolution(
+    func: Function,
+    bounds: "Bounds | ArrayLike",
+    args: Any = (),
+    strategy: str | Function = "best1bin",
+    maxiter: int | None = _MAXITER,
+    popsize: int = 15,
+    tol: float = 0.01,
+    mutation: float | tuple[float, float] = (0.5, 1),
+    recombination: float = 0.7,
+    rng: Seed = None,
+    callback: Callable[..., object] | None = None,
+    disp: bool = False,
+    polish: bool | Function = True,
+    init: str | ArrayLike = "latinhypercube",
+    atol: float = 0,
+    updating: str = "immediate",
+    workers: int | Map = 1,
+    constraints: object = (),
+    x0: ArrayLike | None = None,
+    *,
+    integrality: ArrayLike | None = None,
+    vectorized: bool = False,
+    seed: Seed = None,
+) -> "OptimizeResult":
+    """SciPy's arguments and result, but it runs `SFABCPlus`, not differential evolution.
+
+    The colony is the population, and a cycle is a generation. As in SciPy, the search does not call
+    `func` where an inequality is violated, and the polish may.
+
+    Args:
+        func: `func(x, *args)` returns a number.
+        bounds: a `scipy.optimize.Bounds`, or a (low, high) pair for each variable.
+        args: further arguments for `func`.
+        strategy: has no effect.
+        maxiter: the most generations, each of which tries a point for every member.
+        popsize: the population has this many members for each variable that is not fixed.
+        tol: stop once all members are feasible, and the standard deviation of their values is at
+            most `atol + tol * abs(mean)`.
+        mutation: has no effect.
+        recombination: has no effect.
+        rng: an integer, a NumPy `Generator` or `RandomState`, or a JAX key.
+        callback: `callback(intermediate_result)` or `callback(x, convergence)`, called after each
+            generation. It stops the search by returning True or raising `StopIteration`.
+        disp: print the best value after each generation.
+        polish: refine the best member at the end, with L-BFGS-B, or SLSQP under constraints, or
+            with a function like `scipy.optimize.minimize`.
+        init: "latinhypercube", "sobol", "halton", "random", or the population as rows.
+        atol: see `tol`.
+        updating: has no effect: a generation is always evaluated together.
+        workers: the processes that call `func`, -1 for all cores, or a function like `map`.
+        constraints: one or several of `NonlinearConstraint`, `LinearConstraint` and `Bounds`.
+            Where lb = ub, a miss of up to 1e-4 is allowed.
+        x0: a point that takes the place of the first member.
+        integrality: True for each integer variable.
+        vectorized: the functions take x of shape (variables, points).
+        seed: another name for `rng`.
+
+    Returns:
+        An `OptimizeResult` with SciPy's fields, and `method`, which is "sfabc-plus".
+
+    >>> result = differential_evolution(lambda x: (x[0] - 1) ** 2 + 3, [(-5, 5)], rng=0)
+    >>> result.x.round(6).tolist(), result.success, result.method
+    ([1.0], True, 'sfabc-plus')
+    """
+    if not callable(strategy) and not _STRATEGY.fullmatch(str(strategy)):
+        raise ValueError(f"strategy must be one of SciPy's, such as 'best1bin', got {strategy!r}")
+    if not callable(func):
+        raise TypeError(f"func must be a function, got {func!r}")
+    if vectorized and workers != 1:
+        _warn("the 'workers' keyword takes precedence, so func gets one point a call")
+        vectorized = False
+    elif vectorized and updating == "immediate":
+        _warn("the 'vectorized' keyword implies updating='deferred'")
+    maxiter = check_size("maxiter", _MAXITER if maxiter is None else maxiter, Range(0))
+    key, problem = (
+        as_key(seed, rng),
+        variables_only(*read_bounds(bounds, x0), integrality=integrality),
+    )
+    population = first_population(problem, popsize, init, x0, key)
+    given = read_constraints(constraints, population.shape[1])
+    guarded = [c._replace(kept=c.lb < c.ub) if (c.lb < c.ub).any() else c for c in given]
+    ventures = all(c.kept is None for c in given)
+    objective = Call.of(func, args, "the objective")
+    counted = _Counted(func) if vectorized else None
+    wants_to_stop = None if callback is None else as_callback(callback)
+
+    def as_scipys(result: "OptimizeResult") -> "OptimizeResult":
+        return _as_scipys(result, bool(given), counted)
+
+    def watch(intermediate_result: "OptimizeResult") -> bool:
+        result = as_scipys(intermediate_result)
+        if disp:
+            print(f"differential_evolution step {result.nit}: f(x)= {result.fun}")
+        return wants_to_stop is not None and wants_to_stop(result)
+
+    if disp:
+        print(f"differential_evolution runs SFABCPlus, with {len(population)} food sources")
+    try:
+        result = minimize(
+            counted or func,
+            np.column_stack([problem.lower, problem.upper]),
+            objective.args,
+            constraints=guarded,
+            method=_colony(len(population), maxiter, any((c.lb == c.ub).any() for c in given)),
+            x0=population,
+            integrality=integrality,
+            seed=key,
+            max_evaluations=min((maxiter + 1) * len(population), int(COUNT.high)),
+            tol=tol,
+            atol=atol,
+            polish=polish
+            and Polish(polish if callable(polish) else None, constraints, ventures=ventures),  # type: ignore[arg-type]
+            callback=watch if disp or wants_to_stop else None,
+            vectorized=vectorized,
+            workers=workers,
+        )
+    except ShapeError as error:
+        fault = "func(x, *args) must return a scalar value"
+        if vectorized:
+            fault = "The vectorized function must return a value for each column of x"
+        raise RuntimeError(f"{fault}: {error}") from error
+    return as_scipys(result)
+
+
+class _Counted:
+    """SciPy's `nfev` counts the calls of a vectorised function, not the points."""
+
+    def __init__(self, function: Function) -> None:
+        self.__wrapped__, self.calls = function, 0
+
+    def __call__(self, *inputs: object) -> object:
+        self.calls += 1
+        return self.__wrapped__(*inputs)
+
+
+def _colony(size: int, maxiter: int, has_equalities: bool) -> SFABCPlus:
+    """One that converges once, and whose moves `maxiter` changes only if δ must shrink in time."""
+    cycles = max(maxiter, 1 if has_equalities else _MAXITER)
+    return SFABCPlus(
+        sn=size,
+        mcn=min(cycles, 10**8),
+        local_search=False,
+        restarts=False,
+        dynamic_tolerances=has_equalities,
+    )
+
+
+def _as_scipys(
+    ours: "OptimizeResult", constrained: bool, counted: _Counted | None
+) -> "OptimizeResult":
+    names = _FIELDS + _OF_CONSTRAINTS * constrained
+    result = type(ours)(
+        {name: ours[name] for name in names if name in ours}, method=SFABCPlus._name
+    )
+    result.success = ours.feasible and ours.message in (CONVERGED, IN_PROGRESS)
+    result.message = _MESSAGES.get(ours.message, _OUT_OF_ITERATIONS)
+    if not ours.feasible and ours.message != IN_PROGRESS:
+        result.message = f"The solution does not satisfy the constraints, MAXCV = {ours.maxcv}"
+        if ours.status == Status.NO_FINITE_VALUE:
+            result.message = Status.NO_FINITE_VALUE.message
+    if counted:
+        result.nfev = counted.calls
+    return result
+
+
+def _warn(fact: str) -> None:
+    warnings.warn(f"differential_evolution: {fact}", stacklevel=3)

@@ -1,0 +1,161 @@
+"""A front end in the shape of `scipy.optimize.differential_evolution`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from problems_jax._internals import Choices
+from sfabc_jax._black_box.call import Call, Function
+from sfabc_jax._black_box.functions import BlackBox
+from sfabc_jax._black_box.requests import Arguments, variables_only
+from sfabc_jax._black_box.workers import Map, check_workers, spreading
+from sfabc_jax._colony.random import MAX_CYCLES
+from sfabc_jax._methods import as_method
+from sfabc_jax._methods.base import Method, Range, check_size
+from sfabc_jax._methods.plus import SFABCPlus
+from sfabc_jax._scipy.bounds import read_bounds
+from sfabc_jax._scipy.callbacks import Convergence, as_callback
+from sfabc_jax._scipy.constraints import read_constraints
+from sfabc_jax._scipy.driving import Driver
+from sfabc_jax._scipy.options import Seed, as_key, taking_scipy_options
+from sfabc_jax._scipy.polishing.polish import Polish
+from sfabc_jax._scipy.traced import minimize_traced
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds, OptimizeResult
+
+
+@taking_scipy_options
+def minimize(
+    fun: Function,
+    bounds: "Bounds | ArrayLike",
+    args: Any = (),
+    *,
+    constraints: object = (),
+    method: Method | str = "sfabc",
+    x0: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+    log_scale: ArrayLike | None = None,
+    choices: Choices | None = None,
+    eq_tolerance: ArrayLike | None = None,
+    maximize: bool = False,
+    seed: Seed = None,
+    rng: Seed = None,
+    max_evaluations: int | None = None,
+    maxiter: int | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    polish: bool | Function = False,
+    callback: Callable[..., object] | None = None,
+    cache: bool = False,
+    vectorized: bool = False,
+    workers: int | Map = 1,
+    jit: bool = False,
+) -> "OptimizeResult":
+    """Minimises any Python function within bounds, in float64, with SciPy's conventions.
+
+    An exception from a function or the callback, or Ctrl-C, reaches the caller as itself. Its
+    attribute `partial_result` holds the result so far, or None if no point was finished.
+
+    Args:
+        fun: `fun(x, *args)` returns a number, or NaN where it fails.
+        bounds: a `scipy.optimize.Bounds`, or a (low, high) pair for each variable. None or an
+            infinity stands for no bound.
+        args: a tuple of further arguments for `fun`, or a single one.
+        constraints: one or several of `NonlinearConstraint`, `LinearConstraint`, `Bounds` and
+            `{"type": "ineq" or "eq", "fun": c, "args": ()}`, where "ineq" means c(x) >= 0. `fun`
+            is not called where an inequality with `keep_feasible=True` is violated.
+        method: an instance or a name.
+        x0: a point, or up to `sn` points as rows, to be among the first sources.
+        integrality: True for each integer variable.
+        log_scale: True for each variable whose decades are to be searched evenly.
+        choices: the values that a variable may take, by its position. Any but numbers are
+            unordered categories: x then has the dtype `object`, and holds the value itself.
+        eq_tolerance: how nearly the equalities must hold: one number, or one for each. By default
+            the method's `tolerance`.
+        maximize: seek the largest value instead.
+        seed: an integer, a NumPy `Generator` or `RandomState`, or a JAX key.
+        rng: another name for `seed`.
+        max_evaluations: stop at this many points. By default the method's budget, about 230,000.
+        maxiter: the number of cycles: the method's `mcn`.
+        target: stop at a feasible point whose value is at least this good.
+        stall: stop after this many cycles without a better result.
+        tol: stop once all sources are feasible, and the standard deviation of their values is at
+            most `atol + tol * abs(mean)`.
+        atol: see `tol`. Giving either one switches that test on.
+        polish: refine the best point's continuous variables at the end, with SciPy's L-BFGS-B, or
+            SLSQP under constraints, or with a function like `scipy.optimize.minimize`.
+        callback: `callback(intermediate_result)` or `callback(x, convergence)`, called after each
+            cycle. It stops the search by returning True or raising `StopIteration`.
+        cache: remember all values, and never call the functions twice at one point. The search is
+            the same, and a repeated point still counts towards `max_evaluations`.
+        vectorized: the functions take x of shape (variables, points), and return (points,), or
+            (components, points) for a constraint.
+        workers: the processes that call `fun`, -1 for all cores, or a function like `map`.
+        jit: trace the functions with JAX and compile the whole run. Their Python code then runs
+            only while it is traced, so its side effects and random numbers are frozen.
+
+    Returns:
+        SciPy's `OptimizeResult`, for the best point evaluated. `success` is true only if that
+        point is feasible, `status` is a `Status` code, `nfev` counts the points at which `fun`
+        was evaluated, and `constr` holds each constraint's violations.
+
+    >>> result = minimize(lambda x: (x[0] - 1) ** 2, [(-5, 5)], seed=0, max_evaluations=2000)
+    >>> result.x.round(3).tolist(), result.nfev
+    ([1.0], 2000)
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, got {fun!r}")
+    key, test = as_key(seed, rng), Convergence.read(tol, atol)
+    problem = variables_only(
+        *read_bounds(bounds, x0),
+        integrality=_broadcastable(integrality),
+        log_scale=_broadcastable(log_scale),
+        choices=choices,
+        eq_tolerance=eq_tolerance,
+        maximize=maximize,
+    )
+    variables = problem._variables
+    objective = Call.of(fun, args, "the objective").among(variables)
+    limits = read_constraints(constraints, variables.size)
+    limits = [limit._replace(call=limit.call.among(variables)) for limit in limits]
+    wants_to_stop = None if callback is None else as_callback(callback)
+    check_workers(workers)
+    finish = Polish.read(polish, constraints, max_evaluations)
+    budget = max_evaluations if finish is None else finish.leaves(max_evaluations, variables)
+    arguments = Arguments.of(
+        problem, key, _method(method, maxiter, test), x0, budget, target, stall, cache
+    )
+    arguments.job().check_constraints(len(limits))
+
+    if jit:
+        if callback is not None or vectorized or workers != 1 or test or finish or cache:
+            raise ValueError(
+                "jit=True compiles the whole run: drop callback, vectorized, workers, tol, atol, "
+                "polish and cache"
+            )
+        return minimize_traced(objective, limits, arguments)
+    if vectorized and workers != 1:
+        warnings.warn("workers overrides vectorized: fun gets one point a call", stacklevel=3)
+    with spreading(objective, workers) as spread:
+        box = BlackBox(objective, limits, -1 if maximize else 1, vectorized and not spread, spread)
+        return Driver(arguments.begin(), box, wants_to_stop, test, finish).minimize()
+
+
+def _broadcastable(mask: ArrayLike | None) -> ArrayLike | None:
+    return np.ravel(mask)[0] if mask is not None and np.size(mask) == 1 else mask
+
+
+def _method(given: Method | str, maxiter: int | None, test: Convergence | None) -> Method:
+    method = as_method(given)
+    if test and isinstance(given, str) and isinstance(method, SFABCPlus):
+        method = SFABCPlus(restarts=False)  # it would scatter its colony before that has converged
+    if maxiter is None:
+        return method
+    return dataclasses.replace(method, mcn=check_size("maxiter", maxiter, Range(1, MAX_CYCLES)))

@@ -1,0 +1,144 @@
+"""The problems and methods of a study: named, checked, and described so that a change shows."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Number
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import problems_jax
+from problems_jax import Problem
+from problems_jax._internals import PyTree, is_original, is_reserved
+from sfabc_jax._batching import memory
+from sfabc_jax._loop.job import Job
+from sfabc_jax._methods.base import Method
+from sfabc_jax._results.space import Space
+
+Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
+
+_PROBES = 8
+_LATER_KINDS = ("categories", "log scales", "equality tolerances")
+_BYTES_A_CELL = 100  # in a DataFrame, its copies and its text
+
+
+def named(problems: Problems) -> dict[str, Problem]:
+    """By the mapping's keys, their own names, or else `problem-0`, `problem-1`…"""
+    if isinstance(problems, str) or not isinstance(problems, Iterable):
+        problems = [problems]
+    pairs = problems.items() if isinstance(problems, Mapping) else ((None, p) for p in problems)
+    found: dict[str, Problem] = {}
+    for given, entry in pairs:
+        problem = problems_jax.get(entry) if isinstance(entry, str) else entry
+        if not isinstance(problem, Problem):
+            raise TypeError(f"a problem must be a Problem or a built-in name, got {entry!r}")
+        name = (problem.name or f"problem-{len(found)}") if given is None else given
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"a problem's name must be a string that is not empty, got {name!r}")
+        if name in found:
+            raise ValueError(f"two problems are named {name!r}: each needs its own name")
+        if is_reserved(name) and not is_original(name, problem):
+            raise ValueError(
+                f"{name!r} is the name of a built-in problem, and this one differs from it. "
+                "Rename it, so that it is not judged by the other's best-known value."
+            )
+        found[name] = problem
+    if not found:
+        raise ValueError("there must be at least one problem")
+    return found
+
+
+def check_job(name: str, job: Job, runs: int, records: int = 0) -> None:
+    """Refuses now what would fail in the middle of a study."""
+    inequalities, equalities = job.functions.counts
+    try:
+        jax.eval_shape(lambda: job.plan(inequalities, equalities))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    rows = job.space.variables.size + equalities
+    memory.check_fits(runs, job.method, rows, records, job.lower.dtype.itemsize)
+
+
+def check_table_fits(runs: int, cells: int) -> None:
+    """For a table of this many cells a run."""
+    if (needed := runs * cells * _BYTES_A_CELL) > (room := memory.host_bytes()):
+        raise MemoryError(
+            f"the results of {runs:,} runs need about {needed / 1e9:,.1f} GB, and there is "
+            f"{room / 1e9:,.1f} GB. Ask for fewer runs at a time."
+        )
+
+
+def describe_problem(name: str, problem: Problem) -> str | dict[str, object]:
+    """The digests of a problem without the later kinds of variable are those of format 1."""
+    if is_reserved(name):
+        return "built-in"
+    variables, space = problem._variables, Space.of(problem)
+    lower, upper = variables.flatten(problem.lower), variables.flatten(problem.upper)
+    shares = np.random.RandomState(0).random_sample((_PROBES, len(lower)))  # a frozen stream
+    if np.isinf([lower, upper]).any() or variables.log_scale or variables.categories:
+        points = jnp.asarray(space.sample(lower, upper, shares), float)
+    else:
+        linear, points = space.with_wide(()), lower * (1 - shares) + upper * shares
+        points = linear.decode(linear.encode(jnp.asarray(points, float)))
+    parts = space.describe()
+    kinds = {part: parts[part] for part in _LATER_KINDS if parts[part] is not None}
+    return {
+        "bounds": digest(lower, upper),
+        # The later kinds go in here, so that a study of format 1 cannot go on with them.
+        "variables": digest(
+            repr((variables.shapes, variables.integers, variables.choices)),
+            json.dumps(kinds) if kinds else "",
+        ),
+        "maximize": problem.maximize,
+        "args": digest(*jax.tree.leaves(problem.args)),
+        "functions": _describe_function(problem._values, points),
+        **kinds,
+    }
+
+
+def describe_method(method: Method) -> dict[str, object]:
+    def describe(value: object) -> object:
+        if callable(value):
+            return _describe_function(value, 4 ** jnp.arange(_PROBES, dtype=jnp.int32))
+        return value
+
+    return {spec.name: describe(getattr(method, spec.name)) for spec in dataclasses.fields(method)}
+
+
+def digest(*parts: object) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, str):
+            hashed.update(part.encode())
+            continue
+        if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        array = np.asarray(part)
+        content = (
+            _spelt(array.ravel().tolist()).encode() if array.dtype == object else array.tobytes()
+        )
+        hashed.update(str(array.shape).encode() + content)
+    return f"sha256:{hashed.hexdigest()[:16]}"
+
+
+def _describe_function(
+    function: Callable[[jax.Array], PyTree], inputs: jax.Array
+) -> dict[str, object]:
+    """Its code shows any edit, but only to one release of JAX. Its rounded values outlast that."""
+    with jax.default_matmul_precision("default"):  # as the code was when format 1 was set
+        lowered = jax.jit(lambda inputs: jax.lax.map(function, inputs)).lower(inputs)
+    values = np.concatenate([np.ravel(a) for a in jax.tree.leaves(lowered.compile()(inputs))])
+    return {
+        "values": digest(" ".join(f"{value:.3g}" for value in values)),
+        "code": {f"jax {jax.__version__}": digest(lowered.as_text())},
+    }
+
+
+def _spelt(objects: list[object]) -> str:
+    """The same in every process. What a function or other object does shows in the traced code."""
+    return repr(
+        [item if isinstance(item, str | Number) else type(item).__name__ for item in objects]
+    )

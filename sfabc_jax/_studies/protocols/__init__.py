@@ -1,0 +1,1 @@
+"""The published protocols that `sfabc reproduce` runs, and their tables."""

@@ -1,0 +1,31 @@
+"""What a result says about its run."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from sfabc_jax._compat import enable_x64
+
+import sfabc_jax as sf
+from tests.helpers.adjustable import make
+
+
+def impossible(method):
+    problem = make(squares=1, A=[[1, 0, 0], [0, 0, 0]], b=[-2, 1])
+    return sf.solve(problem, jax.random.key(0), method, x0=problem.upper, max_evaluations=300)
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_an_infeasible_run_names_its_ending_and_only_another_method(method):
+    message = impossible(method).message
+    assert "before max_evaluations ended the run" in message
+    assert ("sfabc-plus" in message) == (method == "sfabc")
+
+
+def test_pickling_keeps_float64():
+    result = impossible("sfabc")
+    with enable_x64(False):
+        copy = pickle.loads(pickle.dumps(result))
+    assert copy.x.dtype == copy.state._colony.sources.x.dtype == np.float64
+    np.testing.assert_array_equal(copy.x, result.x)
