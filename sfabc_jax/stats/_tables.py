@@ -1,0 +1,67 @@
+"""The columns that say what made each row of a table."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Collection, Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sfabc_jax._methods.base import Method
+
+# A schedule is known by its values at these cycles: every early one, then ever wider steps.
+_CYCLES = np.unique(np.geomspace(1, 1e6, 512).round()).astype(np.int32)
+
+
+def provenance(
+    method: Method, key: jax.Array, max_evaluations: int | None, swept: Collection[str] = ()
+) -> dict[str, object]:
+    """The cells `options`, `budget` and `key` of the rows that one call makes.
+
+    Args:
+        method: The method as it was given.
+        key: One PRNG key, or its data.
+        max_evaluations: Each run's budget. Without one the cell is NaN.
+        swept: The parameters that have columns of their own, which `options` leaves out.
+
+    >>> from sfabc_jax import SFABC
+    >>> provenance(SFABC(sn=10, cp=2, smart_flight=False), jax.random.key(42), 500, ["cp"])
+    {'options': 'sn=10, smart_flight=False', 'budget': 500, 'key': 'k0-42'}
+    """
+    return {
+        "options": options_text(method, swept),
+        "budget": math.nan if max_evaluations is None else int(max_evaluations),
+        "key": key_text(np.asarray(jax.random.key_data(key))),
+    }
+
+
+def key_text(data: Iterable[int]) -> str:
+    """The letter stops a spreadsheet from reading a key as a date."""
+    return "k" + "-".join(map(str, data))
+
+
+def options_text(method: Method, swept: Collection[str] = ()) -> str:
+    """The parameters that are neither swept nor at their defaults."""
+    changed = [
+        f"{spec.name}={text}"
+        for spec in dataclasses.fields(method)
+        if spec.name not in swept
+        and (text := value_text(getattr(method, spec.name))) != value_text(spec.default)
+    ]
+    return ", ".join(changed) or "default"
+
+
+def value_text(value: object) -> str:
+    """A number with all its digits and no more, and a schedule or an array by a short digest."""
+    if callable(value):
+        values = jax.vmap(lambda cycle: jnp.asarray(value(cycle), float))(_CYCLES)
+        return "schedule-" + _digest(f"{number:.5g}" for number in np.ravel(values))
+    if np.ndim(value):  # type: ignore[arg-type]
+        return "array-" + _digest(map(value_text, np.ravel(value)))  # type: ignore[call-overload]
+    return str(value).removesuffix(".0")
+
+
+def _digest(parts: Iterable[str]) -> str:
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:6]
