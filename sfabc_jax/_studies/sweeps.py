@@ -1,6 +1,5 @@
 """Many settings of a method's parameters, on several problems, through one `vmap`."""
 
-import dataclasses
 import itertools
 import math
 import os
@@ -16,6 +15,7 @@ from problems_jax._internals import check_not_forked
 from sfabc_jax._batching import placement
 from sfabc_jax._batching.buckets import buckets
 from sfabc_jax._batching.program import Program
+from sfabc_jax._batching.settings import solve_settings
 from sfabc_jax._loop.job import COUNT, Job, make_job
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, check_size
@@ -148,30 +148,19 @@ def _solve_chunks(
     study: Study, program: Program, jobs: list[Job], columns: dict[str, np.ndarray]
 ) -> None:
     size, runs = study.manifest["layout"]["settings_per_chunk"], program.runs or 1
-    count, devices = len(next(iter(columns.values()))), program.devices
-    solve = placement.outermost_jit(_outcomes, devices[0].platform, threads=len(devices) == 1)
-    jobs, firsts = placement.placer(jobs, devices)(jobs), range(0, count, size)
+    count = len(next(iter(columns.values())))
+    firsts = range(0, count, size)
     for group, (turn, first) in itertools.product(_groups(program, jobs), enumerate(firsts)):
         numbers = [position * len(firsts) + turn for position in group]
         if all(number in study.chunks for number in numbers):
             continue
         chosen = np.minimum(np.arange(first, first + size), count - 1)
-        values = {name: column[chosen].astype(working_float()) for name, column in columns.items()}
-        outcomes = jax.device_get(solve(program, [jobs[position] for position in group], values))
+        values = {name: column[chosen] for name, column in columns.items()}
+        results = solve_settings(program, [jobs[position] for position in group], values)
         wanted = (count - first) * runs
-        for number, outcome in zip(numbers, outcomes, strict=True):
+        for number, result in zip(numbers, results, strict=True):
             if number not in study.chunks:
-                study.keep(number, {name: a.ravel()[:wanted] for name, a in outcome.items()})
-
-
-def _outcomes(
-    program: Program, jobs: list[Job], values: dict[str, jax.Array]
-) -> list[dict[str, jax.Array]]:
-    def of_setting(setting: dict[str, jax.Array]) -> list[dict[str, jax.Array]]:
-        varied = [dataclasses.replace(job, method=job.method._with(**setting)) for job in jobs]
-        return [{name: getattr(result, name) for name in _OUTCOMES} for result in program(varied)]
-
-    return jax.vmap(of_setting)(values)
+                study.keep(number, {n: getattr(result, n).ravel()[:wanted] for n in _OUTCOMES})
 
 
 def _table(

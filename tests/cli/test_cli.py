@@ -70,7 +70,7 @@ def test_float32_on_two_devices_with_the_users_cache(tmp_path, tmp_path_factory)
     assert runs["mr"].tolist() == [0.2, 0.2, 0.5, 0.5, 0.8, 0.8]
     assert (runs["f"].astype(np.float32) == runs["f"]).all() and runs["f"].nunique() > 2
     assert '"smart_flight": false' in (out / "manifest.json").read_text()
-    assert any((tmp_path / "sfabc-jax").glob("jit__outcomes-*"))
+    assert any((tmp_path / "sfabc-jax").glob("jit__results-*"))
 
 
 def test_the_compile_cache_heals_and_is_bounded(tmp_path, tmp_path_factory):
