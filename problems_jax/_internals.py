@@ -7,6 +7,7 @@ from problems_jax._problem.traced_problem import (
     ROLES,
     Doubt,
     Function,
+    Names,
     TracedProblem,
     compiled_values,
 )
@@ -17,6 +18,8 @@ from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
 from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
 from problems_jax._tracing.forks import check_not_forked
 from problems_jax._tracing.jaxprs import calls_python, work
+from problems_jax._tracing.keys import fixed_key
+from problems_jax._tracing.layout import Layout
 from problems_jax._tracing.traced import Traced, trace
 
 __all__ = [
@@ -28,6 +31,8 @@ __all__ = [
     "Doubt",
     "Floats",
     "Function",
+    "Layout",
+    "Names",
     "PyTree",
     "Traced",
     "TracedProblem",
@@ -41,6 +46,7 @@ __all__ = [
     "compiled_values",
     "constraint_counts",
     "describe",
+    "fixed_key",
     "is_original",
     "is_reserved",
     "is_traced",

@@ -22,7 +22,8 @@ from problems_jax._problem.traced_problem import (
 )
 from problems_jax._problem.variables import Variables
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced
-from problems_jax._tracing.calls import join
+from problems_jax._tracing.calls import as_pieces, join
+from problems_jax._tracing.keys import as_key, fixed_key
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -54,6 +55,9 @@ class Problem:
         eq_tolerance: how near 0 the equalities must be, in their own units: one number, or one
             for each. It takes the place of the method's `tolerance`.
         maximize: seek the largest objective instead.
+        noisy: the functions are random, and take a PRNG key as their last argument: `(x, key)` or
+            `(x, args, key)`. One evaluation gives all three the same key. The problem is then
+            to minimise the expected objective under the expected constraints.
         name: a label for tables and plots. No solver sees it.
 
     >>> problem = Problem(lambda x: x @ x, [-1, -1], [1, 1], ineq=lambda x: 1 - x[0] - x[1])
@@ -70,6 +74,7 @@ class Problem:
     args: PyTree
     eq_tolerance: float | tuple[float, ...] | None
     maximize: bool
+    noisy: bool
     name: str | None
 
     def __init__(
@@ -86,6 +91,7 @@ class Problem:
         choices: Choices | None = None,
         eq_tolerance: PyTree = None,
         maximize: bool = False,
+        noisy: bool = False,
         name: str | None = None,
     ) -> None:
         for role, function in (("objective", objective), ("ineq", ineq), ("eq", eq)):
@@ -100,13 +106,16 @@ class Problem:
         )
         vars(self).update(objective=objective, ineq=ineq, eq=eq, lower=lower, upper=upper)
         vars(self).update(args=args, maximize=bool(maximize), name=name, _variables=variables)
-        vars(self).update(eq_tolerance=read_tolerances(eq_tolerance))
+        vars(self).update(eq_tolerance=read_tolerances(eq_tolerance), noisy=bool(noisy))
 
-    def evaluate(self, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def evaluate(
+        self, x: PyTree, key: jax.Array | None = None
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The problem's values at one point.
 
         Args:
             x: shaped like the bounds. A category may be given by its value or by its index.
+            key: the PRNG key of one sample. A noisy problem needs it, and others ignore it.
 
         Returns:
             The objective f and the vectors g and h. Either vector may be empty.
@@ -114,6 +123,9 @@ class Problem:
         flat = self._variables.flatten(x)
         if flat.ndim != 1:
             raise ValueError(f"evaluate takes one point, got {len(flat)}: use jax.vmap for several")
+        if self.noisy and key is None:
+            raise TypeError("a noisy problem needs a key: problem.evaluate(x, jax.random.key(0))")
+        key = as_key(key) if self.noisy and key is not None else None
         point, has_categories = jnp.asarray(flat, float), bool(self._variables.categories)
         try:
             traced, doubts = self._tracing()
@@ -121,13 +133,15 @@ class Problem:
             traced = None
         if has_categories and not is_traced((flat, traced)):
             if traced is None:
-                return self._values(flat, labelled=True)
+                return self._values(flat, key, labelled=True)
             if ignores_a_category(traced, self._variables, flat):
                 with contextlib.suppress(TypeError, AttributeError):
-                    return self._values(flat, labelled=True)
+                    return self._values(flat, key, labelled=True)
         # Compiled code fuses multiplications and additions, and rounds less. Compiling here too
         # puts a point that a solver left on a constraint on the side where the solver saw it.
-        return self._values(point) if traced is None or doubts else compiled_values(traced, point)
+        if traced is None or doubts:
+            return self._values(point, key)
+        return compiled_values(traced, point, key)
 
     def labelled(self, x: PyTree) -> PyTree:
         """x with each category's value in place of its index, as a black box gets it.
@@ -167,20 +181,26 @@ class Problem:
 
     def _tracing(self) -> Tracing:
         memory = vars(self).setdefault("_memory", {})
-        return trace_problem(self._functions, self._variables, self.args, memory)
+        return trace_problem(self._functions, self._variables, self.args, self.noisy, memory)
 
     def _values(
-        self, flat: Floats, *, labelled: bool = False
+        self, flat: Floats, key: jax.Array | None = None, *, labelled: bool = False
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """f, g and h at a flat point, from the Python functions themselves."""
+        """f, g and h at a flat point, from the Python functions themselves.
+
+        Noisy ones get a fixed key if it is None.
+        """
+        key = fixed_key() if self.noisy and key is None else key
         x = self._variables.labelled(flat) if labelled else self._variables.unflatten(flat)
-        f, g, h = (call_part(fn, part, x, self.args) for part, fn in enumerate(self._functions))
-        return f, join(g), join(h)
+        f, g, h = (call_part(fn, i, x, self.args, key) for i, fn in enumerate(self._functions))
+        return f, join(as_pieces(g)), join(as_pieces(h))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], "_Static"]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
         functions = tuple(map(_Same, self._functions))
-        static = _Static(functions, self._variables, self.eq_tolerance, self.maximize, self.name)
+        static = _Static(
+            functions, self._variables, self.eq_tolerance, self.maximize, self.name, self.noisy
+        )
         return list(leaves), static
 
     @classmethod
@@ -189,7 +209,7 @@ class Problem:
         self = object.__new__(cls)
         vars(self).update(zip(_LEAVES, leaves, strict=True), objective=objective, ineq=ineq, eq=eq)
         vars(self).update(eq_tolerance=static.eq_tolerance, maximize=static.maximize)
-        vars(self).update(name=static.name, _variables=static.variables)
+        vars(self).update(name=static.name, noisy=static.noisy, _variables=static.variables)
         return self
 
     __reduce__ = reduce_exactly
@@ -212,6 +232,7 @@ class _Static(NamedTuple):
     eq_tolerance: float | tuple[float, ...] | None
     maximize: bool
     name: str | None
+    noisy: bool = False  # older pickles lack it
 
 
 @dataclass(frozen=True, eq=False)

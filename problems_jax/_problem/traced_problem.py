@@ -1,6 +1,7 @@
 """A problem's three functions, traced, with the `args` that they share."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,16 @@ import numpy as np
 from problems_jax._problem.variables import Variables
 from problems_jax._tracing.arguments import Numbers, Split, is_table, splits
 from problems_jax._tracing.arrays import PyTree, is_traced
-from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
+from problems_jax._tracing.calls import (
+    UntraceableError,
+    as_pieces,
+    call_for_tree,
+    call_objective,
+    describe,
+    join,
+)
+from problems_jax._tracing.keys import as_key, example_key
+from problems_jax._tracing.layout import Layout
 from problems_jax._tracing.traced import Traced, noting_handled_errors, trace
 
 Function = Callable[..., PyTree]
@@ -23,26 +33,51 @@ _MODES = (
 )
 
 
-class TracedProblem(NamedTuple):
-    """Each function takes a flat point and `args`. The constraints return lists of pieces."""
+class Names(NamedTuple):
+    """What the constraints' functions returned: `names.ineq.unflatten(g)` puts g in that form.
+
+    A function that the problem lacks has the layout of None.
+    """
+
+    ineq: Layout
+    eq: Layout
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedProblem:
+    """Each function takes a flat point, `args` and, if noisy, a key.
+
+    The constraints return lists of pieces, which are scalars and vectors.
+    """
 
     objective: Traced
     ineq: Traced
     eq: Traced
     args: list[Numbers]
+    names: Names = field(metadata={"static": True})
+    noisy: bool = field(metadata={"static": True})
 
     @property
     def functions(self) -> tuple[Traced, ...]:
         return self.objective, self.ineq, self.eq
 
-    def __call__(self, flat: Numbers) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
-        """f, g and h. Left unjoined, the constraints fuse into their sum."""
-        return self.objective(flat, self.args), self.ineq(flat, self.args), self.eq(flat, self.args)
+    def __call__(
+        self, flat: Numbers, key: jax.Array | None = None
+    ) -> tuple[jax.Array, list[jax.Array], list[jax.Array]]:
+        """f, g and h. Left unjoined, the constraints fuse into their sum.
+
+        Noisy functions share the key, which is a fixed one if None. Others ignore it.
+        """
+        inputs = flat, self.args, as_key(key) if self.noisy and key is not None else None
+        return self.objective(*inputs), self.ineq(*inputs), self.eq(*inputs)
 
 
 @jax.jit
-def compiled_values(traced: TracedProblem, flat: Numbers) -> tuple[jax.Array, jax.Array, jax.Array]:
-    f, g, h = traced(flat)
+def compiled_values(
+    traced: TracedProblem, flat: Numbers, key: jax.Array | None = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    f, g, h = traced(flat, key)
     return f, join(g), join(h)
 
 
@@ -77,7 +112,11 @@ Memory = dict[Hashable, tuple[Split, Tracing]]
 
 
 def trace_problem(
-    functions: tuple[Function | None, ...], variables: Variables, args: PyTree, memory: Memory
+    functions: tuple[Function | None, ...],
+    variables: Variables,
+    args: PyTree,
+    noisy: bool,
+    memory: Memory,
 ) -> Tracing:
     """From `memory` if it holds a trace for such `args`, under today's modes of JAX."""
     modes = tuple(getattr(jax.config, name) for name in _MODES)
@@ -85,10 +124,10 @@ def trace_problem(
     for split in splits(args):
         if (known := memory.get((modes, split.signature))) is not None:
             problem, doubts = known[1]
-            return Tracing(problem._replace(args=list(split.traced.values())), doubts)
+            return Tracing(replace(problem, args=list(split.traced.values())), doubts)
     for split in splits(args):
         try:
-            tracing = _trace(functions, variables, split)
+            tracing = _trace(functions, variables, split, noisy)
         except Exception as error:
             # Most often it is x that the function cannot take, and then every split fails alike.
             failure = failure or error
@@ -108,31 +147,41 @@ def trace_problem(
     raise failure
 
 
-def _trace(functions: tuple[Function | None, ...], variables: Variables, split: Split) -> Tracing:
+def _trace(
+    functions: tuple[Function | None, ...], variables: Variables, split: Split, noisy: bool
+) -> Tracing:
     point = jax.ShapeDtypeStruct((variables.size,), jax.dtypes.canonicalize_dtype(np.float64))
-    doubts = []
+    examples = point, split.examples, example_key() if noisy else None
+    doubts, layouts = [], []
 
     def traced(part: int) -> Traced:
         function = functions[part]
         handled: list[str] = []
 
-        def at(flat: jax.Array, values: list[Numbers]) -> PyTree:
+        def at(flat: jax.Array, values: list[Numbers], key: jax.Array | None) -> PyTree:
             x, args = variables.unflatten(flat), split.joined(values)
             with noting_handled_errors(handled):
-                return call_part(function, part, x, args)
+                output = call_part(function, part, x, args, key)
+            layouts.append(Layout.of(output))
+            return as_pieces(output) if part else output
 
-        result = trace(at, describe(function, ROLES[part]), point, split.examples)
+        result = trace(at, describe(function, ROLES[part]), *examples)
         if handled or result.ignores_first_input:
             doubts.append(Doubt(part, result.ignores_first_input, next(iter(handled), None)))
         return result
 
-    problem = TracedProblem(traced(0), traced(1), traced(2), list(split.traced.values()))
+    f, g, h = map(traced, range(3))
+    problem = TracedProblem(f, g, h, list(split.traced.values()), Names(*layouts[1:]), noisy)
     return Tracing(problem, doubts)
 
 
-def call_part(function: Function | None, part: int, x: PyTree, args: PyTree) -> PyTree:
-    """f, or the pieces of g or h, from the Python function itself."""
-    inputs = (x,) if args is None else (x, args)
+def call_part(
+    function: Function | None, part: int, x: PyTree, args: PyTree, key: jax.Array | None
+) -> PyTree:
+    """f, or the pytree of g or h, from the Python function itself."""
     if function is None:
-        return []
-    return call(function, ROLES[part], *inputs) if part else call_objective(function, *inputs)
+        return None
+    inputs = x, *(given for given in (args, key) if given is not None)
+    if part:
+        return call_for_tree(function, ROLES[part], *inputs)
+    return call_objective(function, *inputs)

@@ -1,16 +1,15 @@
 """The one description of a problem's variables: a pytree outside, one flat vector inside."""
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from problems_jax._problem.categories import Categories
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
+from problems_jax._tracing.layout import Layout
 
 
 def is_nested_numbers(node: PyTree) -> bool:
@@ -37,11 +36,9 @@ def as_floats(values: PyTree, what: str) -> Floats:
 
 
 @dataclass(frozen=True)
-class Variables:
+class Variables(Layout):
     """What is static about the variables. Indices count along the flat vector."""
 
-    structure: PyTreeDef
-    shapes: tuple[tuple[int, ...], ...]
     integers: tuple[int, ...] = ()
     choices: tuple[tuple[int, tuple[float, ...]], ...] = ()  # numbers, in rising order
     categories: tuple[tuple[int, Categories], ...] = ()  # a flat point holds their indices
@@ -51,18 +48,9 @@ class Variables:
     narrow: tuple[int, ...] = ()  # too close together for the log scale to matter
 
     @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    @property
     def names(self) -> list[str]:
         """`x[0]`, `x['gain'][1]` and so on, for messages."""
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        return [
-            f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        return self.labels("x")
 
     @property
     def listed(self) -> dict[int, tuple[object, ...]]:
@@ -91,13 +79,6 @@ class Variables:
                 raise ValueError(f"{what} has shape {leaf.shape}, but the bounds have {shape}")
         return numpy_for(leaves).concatenate([leaf.reshape(*lead, -1) for leaf in leaves], -1)
 
-    def unflatten(self, flat: Floats) -> PyTree:
-        """The inverse of `flatten`, for any leading axes."""
-        return self.structure.unflatten(
-            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)
-            for span, shape in zip(self._spans(), self.shapes, strict=True)
-        )
-
     def labelled(self, flat: np.ndarray) -> PyTree:
         """`unflatten` for plain Python, with each category's value in place of its index.
 
@@ -112,10 +93,6 @@ class Variables:
             leaf = leaf.reshape(flat.shape[:-1] + shape)
             leaves.append(leaf[()] if kinds else leaf)
         return self.structure.unflatten(leaves)
-
-    def _spans(self) -> list[range]:
-        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        return list(itertools.starmap(range, itertools.pairwise(ends)))
 
     def _categories_in(self, span: range) -> list[tuple[int, Categories]]:
         return [(index - span.start, kind) for index, kind in self.categories if index in span]

@@ -35,8 +35,11 @@ def describe(function: Callable[..., PyTree] | None, role: str) -> str:
 
 def call(function: Callable[..., PyTree] | None, role: str, *inputs: PyTree) -> list[jax.Array]:
     """What the function returns, as a list of float scalars and vectors."""
-    if function is None:
-        return []
+    return [] if function is None else as_pieces(call_for_tree(function, role, *inputs))
+
+
+def call_for_tree(function: Callable[..., PyTree], role: str, *inputs: PyTree) -> PyTree:
+    """What the function returns, as a pytree of float arrays."""
     # Accelerators multiply float32 matrices with as few as 8 bits, unless they are told otherwise.
     precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
     try:
@@ -50,7 +53,6 @@ def call(function: Callable[..., PyTree] | None, role: str, *inputs: PyTree) -> 
             "`if`. Write it with jax.numpy and jnp.where, or use sfabc_jax.minimize, which takes "
             "any Python function."
         ) from error
-    pieces = []
     for leaf in jax.tree.leaves(output, lambda node: node is None):
         if leaf is None or isinstance(leaf, str) or jnp.iscomplexobj(leaf):
             raise TypeError(f"{describe(function, role)} must return real numbers, got {leaf!r}")
@@ -59,9 +61,11 @@ def call(function: Callable[..., PyTree] | None, role: str, *inputs: PyTree) -> 
                 f"{describe(function, role)} returned a comparison. Return the amount instead: "
                 "`a - b` for a <= b or for a == b."
             )
-        piece = jnp.asarray(leaf, float)
-        pieces.append(piece.ravel() if piece.ndim > 1 else piece)
-    return pieces
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), output)
+
+
+def as_pieces(tree: PyTree) -> list[jax.Array]:
+    return [leaf.ravel() if leaf.ndim > 1 else leaf for leaf in jax.tree.leaves(tree)]
 
 
 def call_objective(function: Callable[..., PyTree], *inputs: PyTree) -> jax.Array:

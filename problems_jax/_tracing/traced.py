@@ -20,6 +20,7 @@ from jax.tree_util import PyTreeDef
 from problems_jax._tracing import jaxprs
 from problems_jax._tracing.arrays import PyTree
 from problems_jax._tracing.calls import needs_numbers
+from problems_jax._tracing.keys import fixed_key
 
 # A constant up to this size is compiled in, where XLA can fold it. A larger one is an input.
 _LARGEST_CONSTANT = 2**16
@@ -57,9 +58,12 @@ class Traced:
     code: Code = field(metadata={"static": True})
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        code, moving = self.code, iter(self.closed_over)
+        """A noisy function whose last input, the key, is left out gets a fixed one."""
+        code, moving, leaves = self.code, iter(self.closed_over), jax.tree.leaves(inputs)
+        if len(leaves) < len(code.jaxpr.invars):
+            leaves.append(fixed_key())
         consts = [next(moving) if const is None else const for const in code.consts]
-        outputs = jax.core.eval_jaxpr(code.jaxpr, consts, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(code.jaxpr, consts, *leaves)
         return jax.tree.unflatten(code.structure, outputs)
 
     @property

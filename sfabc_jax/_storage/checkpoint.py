@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax._internals import is_traced
+from problems_jax._internals import fixed_key, is_traced
 from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._loop.job import Job, make_job
@@ -222,7 +222,7 @@ def _probe_points(problem: Problem, state: State) -> np.ndarray:
 
 
 def _evaluate(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
-    rows = [problem.evaluate(problem._variables.unflatten(point)) for point in x]
+    rows = [problem.evaluate(problem._variables.unflatten(point), fixed_key()) for point in x]
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
