@@ -12,8 +12,15 @@ from problems_jax._problem.traced_problem import (
     compiled_values,
 )
 from problems_jax._problem.variables import Variables, as_floats
+from problems_jax._suites.cec2017.instances import instance_named
 from problems_jax._suites.cec2020 import DEFINITIONS, records
-from problems_jax._suites.registry import SUITES, constraint_counts, is_original, is_reserved
+from problems_jax._suites.registry import (
+    SUITES,
+    constraint_counts,
+    is_original,
+    is_reserved,
+    needs_data,
+)
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
 from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
 from problems_jax._tracing.forks import check_not_forked
@@ -47,10 +54,12 @@ __all__ = [
     "constraint_counts",
     "describe",
     "fixed_key",
+    "instance_named",
     "is_original",
     "is_reserved",
     "is_traced",
     "join",
+    "needs_data",
     "numpy_for",
     "records",
     "reduce_exactly",

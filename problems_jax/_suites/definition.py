@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from problems_jax._problem.problem import Problem
+from problems_jax._suites.info import read_only
 
 Folder = str | os.PathLike[str]
 Tables = dict[str, NDArray[np.float64]]
@@ -26,9 +27,11 @@ class Definition(NamedTuple):
     eq: Constraints | None = None
     integrality: Sequence[bool] | None = None
     choices: Mapping[int, Sequence[float]] | None = None
+    args: Tables | None = None
     read: Callable[[Folder], Tables] | None = None
 
     def build(self, tables: Tables | None = None) -> Problem:
-        arguments = self._asdict()
+        arguments, tables = self._asdict(), tables or self.args
         del arguments["read"]
-        return Problem(**arguments, args=tables)
+        arguments["args"] = tables and {name: read_only(table) for name, table in tables.items()}
+        return Problem(**arguments)

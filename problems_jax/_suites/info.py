@@ -17,9 +17,10 @@ class ProblemInfo:
         name: What `get` takes.
         title: What the problem models, if its name does not say.
         dimension: The number of variables.
-        x_star: The best-known point, a read-only float64 array. None in the CEC 2020 suite, whose
-            organisers list only values.
-        f_star: The best-known value of the objective.
+        x_star: The best-known point, a read-only float64 array. None in the CEC 2017 and CEC 2020
+            suites, whose organisers list no points.
+        f_star: The best-known value of the objective. None in the CEC 2017 suite, whose
+            organisers list none.
         source: Where the formulation is stated.
         notes: The variant, and anything that differs between sources. May be empty.
         kind: The kind of objective: linear, quadratic, cubic, polynomial or nonlinear.
@@ -35,7 +36,7 @@ class ProblemInfo:
     title: str = ""
     dimension: int = 0
     x_star: NDArray[np.float64] | None
-    f_star: float
+    f_star: float | None
     source: str
     notes: str = ""
     kind: str | None = None

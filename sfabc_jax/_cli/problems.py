@@ -3,7 +3,7 @@
 import argparse
 
 import problems_jax
-from problems_jax._internals import SUITES, constraint_counts
+from problems_jax._internals import SUITES, constraint_counts, needs_data
 
 _ROW = "{:<16} {:<12} {:>9} {:>12} {:>10} {:>18}  {}"
 
@@ -15,10 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     _print_row("problem", "suite", "variables", "inequalities", "equalities", "best-known f", "")
     for suite in [args.suite] if args.suite else SUITES:
-        for entry in SUITES[suite]:
-            info, counts = problems_jax.info(entry.name), constraint_counts(entry.name)
-            title = info.title + " (needs --data)" * bool(entry.read)
-            _print_row(info.name, suite, info.dimension, *counts, f"{info.f_star:.12g}", title)
+        for name in SUITES[suite]:
+            info = problems_jax.info(name)
+            best = "-" if info.f_star is None else f"{info.f_star:.12g}"
+            title = info.title + " (needs --data)" * needs_data(name)
+            _print_row(name, suite, info.dimension, *constraint_counts(name), best, title)
     return 0
 
 

@@ -20,7 +20,7 @@ import pytest
 import scipy.optimize
 
 import problems_jax as pj
-from problems_jax._suites import registry
+from problems_jax._suites import data_files, registry
 from problems_jax._suites.cec2020 import gripper, tables
 from sfabc_jax._studies import inputs
 from sfabc_jax._xla.modes import enable_x64
@@ -61,7 +61,9 @@ def made_up(tmp_path, monkeypatch):
     found["PS14_linedata"][:, [0, 1, 4, 5]] = np.c_[rng.integers(1, ends), ends, 0 * ends, ends**0]
     for name, table in found.items():
         np.savetxt(tmp_path / f"Function{name}.txt", table)
-        monkeypatch.setitem(tables.TABLES, name, tables.Table(table.shape, tables.digest(table)))
+        monkeypatch.setitem(
+            tables.TABLES, name, tables.Signature(table.shape, data_files.digest(table))
+        )
     monkeypatch.setattr(registry, "_READ", {})
     return found
 

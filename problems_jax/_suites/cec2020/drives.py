@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import look_up, nearest
+from problems_jax._suites.arithmetic import look_up, nearest
 from problems_jax._suites.definition import Definition
 
 

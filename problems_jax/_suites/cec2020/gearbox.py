@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import look_up, nearest
+from problems_jax._suites.arithmetic import look_up, nearest
 from problems_jax._suites.definition import Definition
 
 WIDTHS = (3.175, 5.715, 8.255, 12.7)

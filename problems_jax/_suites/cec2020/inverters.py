@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import dot
+from problems_jax._suites.arithmetic import dot
 from problems_jax._suites.definition import Definition
 
 # The odd harmonics that are no multiples of three. The organisers leave out 89.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from problems_jax._suites.arithmetic import dot
 from problems_jax._suites.cec2020 import tables
-from problems_jax._suites.cec2020.arithmetic import dot
 from problems_jax._suites.definition import Folder, Tables
 
 Network = Mapping[str, Array]

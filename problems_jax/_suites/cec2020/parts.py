@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import integers, look_up, nearest
+from problems_jax._suites.arithmetic import integers, look_up, nearest
 from problems_jax._suites.definition import Definition
 
 SQRT2 = math.sqrt(2)

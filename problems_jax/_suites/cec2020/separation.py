@@ -7,7 +7,7 @@ components' shares of a stream, so each balance is a vector of three.
 import jax.numpy as jnp
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import pick
+from problems_jax._suites.arithmetic import pick
 from problems_jax._suites.definition import Definition
 
 

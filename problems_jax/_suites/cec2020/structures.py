@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from problems_jax._suites.cec2020.arithmetic import dot
+from problems_jax._suites.arithmetic import dot
 from problems_jax._suites.definition import Definition
 
 # The ten-bar truss: its joints, of which the last two are on the wall, and each bar's two ends.

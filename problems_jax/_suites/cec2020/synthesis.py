@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from problems_jax._suites.cec2020.arithmetic import integers, nearest
+from problems_jax._suites.arithmetic import integers, nearest
 from problems_jax._suites.definition import Definition
 
 

@@ -166,6 +166,7 @@ def _verdict(ours: pd.Series, theirs: pd.DataFrame) -> dict[str, object]:
         lead, width = winner[measure] - ours[measure], tie_width(winner[measure])
         verdict = "ahead" if lead > width else "tied" if lead >= -width else "behind"
     listed = problems_jax.info(problem).f_star
+    assert listed is not None
     return {
         **ours[["problem", "method", "median", "median_v"]],
         "winner": winner["method"],

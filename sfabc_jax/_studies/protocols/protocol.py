@@ -63,6 +63,7 @@ class Protocol:
     def target(self, problem: str) -> float:
         """The f at which a run of an official protocol has succeeded."""
         f_star = problems_jax.info(problem).f_star
+        assert f_star is not None
         target = f_star + _SUCCESS_TOLERANCE
         return np.nextafter(target, -np.inf) if target - f_star > _SUCCESS_TOLERANCE else target
 

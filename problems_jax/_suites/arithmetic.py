@@ -1,4 +1,4 @@
-"""What the organisers' MATLAB means by rounding and indexing, and exact matrix products."""
+"""What the organisers' code means by rounding and indexing, and exact matrix products."""
 
 from collections.abc import Sequence
 

@@ -1,0 +1,83 @@
+"""A problem's shift and rotations: drawn, or read from the organisers' unlicensed files."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from problems_jax._suites.cec2017.families import FAMILIES
+from problems_jax._suites.data_files import DataFiles
+from problems_jax._suites.definition import Folder, Tables
+
+FILES = DataFiles(
+    "The files are in the C++ code of the CEC 2017 constrained competition, under "
+    "https://github.com/P-N-Suganthan."
+)
+DIMENSIONS = (10, 30, 50, 100)  # for which the organisers made rotations
+
+
+class _Rotation(NamedTuple):
+    file: str  # how the organisers' file's name begins
+    condition: float  # theirs also stretch, by factors from 1 to this
+
+
+_ROTATIONS = {
+    "rotation": _Rotation("M", 3),
+    "rotation1": _Rotation("M1", 3),
+    "rotation2": _Rotation("M2", 5),
+}
+# Problems that are not listed have C01's shift. Rotations in 50 and 100 variables have no digest.
+SHIFT_DIGESTS = {
+    1: "aa8c975823a1",
+    3: "8bbe6cb855bf",
+    4: "7bdb260d551a",
+    5: "44da7454c3d5",
+    6: "a0d1d2d81dbb",
+    7: "4c6cf19a1963",
+    8: "b53563e5f1e8",
+    9: "3b11ddb28a73",
+    10: "91e3ed7702e5",
+    11: "132b51594e2d",
+}
+ROTATION_DIGESTS = {
+    ("rotation", 10): "4300ae748ee0",
+    ("rotation", 30): "e61092986951",
+    ("rotation1", 10): "d45450851889",
+    ("rotation1", 30): "57b5ad85cb8d",
+    ("rotation2", 10): "2c17ad5efbe5",
+    ("rotation2", 30): "f8b992593a50",
+}
+
+
+def draw(number: int, dimension: int, instance: int) -> Tables:
+    """From the distributions that the organisers' files appear to come from."""
+    family = FAMILIES[number]
+    rng = np.random.RandomState([number, dimension, instance])  # NumPy never changes its stream
+    tables = {"shift": rng.uniform(-family.shift, family.shift, dimension)}
+    for name in family.rotations:
+        shares = rng.uniform(size=dimension)
+        stretch = 1 + (_ROTATIONS[name].condition - 1) * (shares - shares.min()) / np.ptp(shares)
+        tables[name] = _orthogonal(rng, dimension) * stretch @ _orthogonal(rng, dimension)
+    return tables
+
+
+def read(number: int, dimension: int, folder: Folder) -> Tables:
+    if dimension not in DIMENSIONS:
+        raise ValueError(
+            f"The organisers' CEC 2017 instances have 10, 30, 50 or 100 variables, not "
+            f"{dimension}. Leave out the data to draw an instance."
+        )
+    digest = SHIFT_DIGESTS.get(number, SHIFT_DIGESTS[1])
+    shift = FILES.read(folder, f"shift_data_{number}.txt", (1, 100), digest)
+    tables = {"shift": shift[0, :dimension]}
+    for name in FAMILIES[number].rotations:
+        file = f"{_ROTATIONS[name].file}_{number}_D{dimension}.txt"
+        shape = dimension, dimension
+        tables[name] = FILES.read(folder, file, shape, ROTATION_DIGESTS.get((name, dimension)))
+    return tables
+
+
+def _orthogonal(rng: np.random.RandomState, size: int) -> NDArray[np.float64]:
+    """Uniformly distributed, and the same whichever signs LAPACK chooses."""
+    q, r = np.linalg.qr(rng.standard_normal((size, size)))
+    return q * np.sign(np.diag(r))
