@@ -21,7 +21,7 @@ from jax import lax
 
 from problems_jax._internals import numpy_for
 from sfabc_jax._colony.state import Points
-from sfabc_jax._loop.evaluation import Functions, Values
+from sfabc_jax._loop.evaluation import Block, Functions, Needs, Values
 from sfabc_jax._loop.job import Job
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
@@ -51,15 +51,21 @@ class Padded:
     def side_by_side(self) -> tuple[int, ...]:
         return tuple(m.counts[1] for m in self.members) if self.chosen is None else ()
 
-    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values:
-        def of(member: Functions, x: jax.Array, few: jax.Array | None = None) -> Values:
-            f, excess, g, h = member.values(x[: member.space.variables.size], with_g, few)
-            g = _padded(g, self.shape.inequalities if with_g else 0)
+    @property
+    def keeps_g(self) -> bool:
+        return self.members[0].keeps_g
+
+    def values(self, block: Block, needs: Needs) -> Values:
+        def of(member: Functions, block: Block) -> Values:
+            own = block._replace(x=block.x[: member.space.variables.size])
+            f, excess, g, h = member.values(own, needs)
+            g = _padded(g, self.shape.inequalities if needs.with_g else 0)
             return Values(f, excess, g, _padded(h, self.shape.equalities))
 
         if self.chosen is not None:
-            return lax.switch(self.chosen[0], [lambda m=m: of(m, x, few) for m in self.members])
-        shares = map(of, self.members, jnp.split(x, len(self.members), 1))
+            return lax.switch(self.chosen[0], [lambda m=m: of(m, block) for m in self.members])
+        parts = (jnp.split(leaf, len(self.members), -1) for leaf in block)
+        shares = map(of, self.members, map(Block, *parts))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *shares)
 
 
@@ -74,7 +80,11 @@ class Member(NamedTuple):
         variables, inequalities, equalities = self.shape
 
         def trimmed(points: Points) -> Points:
-            return points._replace(x=points.x[..., :variables, :], h=points.h[..., :equalities, :])
+            x, g, h = (
+                a[..., :n, :]
+                for a, n in zip((points.x, points.g, points.h), self.shape, strict=True)
+            )
+            return points._replace(x=x, g=g, h=h)
 
         state, history, sign = result.state, result.history, self.space.sign
         if state is not None:
@@ -135,7 +145,7 @@ def buckets(jobs: list[Job], variant: Variant) -> tuple[Bucket, ...]:
         kin = (
             position if job.method._builds_models else variant != "cpu" or _size_class(member.shape)
         )
-        groups[kin][position] = member
+        groups[kin, job.functions.keeps_g][position] = member
     return tuple(
         Bucket(tuple(group), tuple(group.values()) if len(group) > 1 else ())
         for group in groups.values()

@@ -15,7 +15,7 @@ from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._loop.evaluation import Evaluator, as_points
+from sfabc_jax._loop.evaluation import Block, Evaluator, Needs, as_points
 from sfabc_jax._loop.stopping import Stop
 from sfabc_jax._methods.base import Method
 from sfabc_jax._xla.variants import by_variant
@@ -103,6 +103,12 @@ class Search(NamedTuple):
     def end(self, before: Colony, after: Colony) -> Colony:
         return self.stop.note_progress(self.method, self.hive, before, after)
 
+    def evaluate(
+        self, functions: Evaluator, flight: Flight, *, keep_g: bool, rare: bool = False
+    ) -> Points:
+        needs = Needs(keep_g or self.method._builds_models, self.hive.variant, rare)
+        return as_points(flight, functions.values(Block(flight.x, flight.flown), needs))
+
     def cycle(self, start: Colony, running: jax.Array, functions: Evaluator) -> Colony:
         colony = self.begin(start, running)
         for phase in self.method._phases:
@@ -112,21 +118,20 @@ class Search(NamedTuple):
     def _fly_if_due(
         self, phase: Phase, colony: Colony, running: jax.Array, functions: Evaluator
     ) -> Colony:
-        def fly(few: bool = False) -> Colony:
+        def fly(rare: bool = False) -> Colony:
             flight, paid = self.propose(phase, colony, running)
-            wanted = self.hive.by_run(flight.flown) if few else None
-            values = functions.values(flight.x, self.method._builds_models, wanted)
-            return self.accept(phase, paid, flight, as_points(flight, values))
+            found = self.evaluate(functions, flight, keep_g=len(colony.best.g) > 0, rare=rare)
+            return self.accept(phase, paid, flight, found)
 
-        def branch(few: bool) -> Colony:
-            return lax.cond(self.is_due(phase, colony, running), lambda: fly(few), lambda: colony)
+        def branch(rare: bool) -> Colony:
+            return lax.cond(self.is_due(phase, colony, running), lambda: fly(rare), lambda: colony)
 
         if phase.due is None:
             return fly()
         if self.method._builds_models:
-            return branch(few=False)
+            return branch(rare=False)
         # On an accelerator, the branch and its copies take as many launches as the scouts do.
-        return by_variant(self.hive.variant, cpu=lambda: branch(few=True), accelerator=fly)
+        return by_variant(self.hive.variant, cpu=lambda: branch(rare=True), accelerator=fly)
 
     def _allowance(self, colony: Colony, running: jax.Array) -> jax.Array:
         arrived = self.stop.on_target(self.hive, colony, self.method.tolerance)

@@ -1,6 +1,7 @@
-"""Evaluates a problem at every lane, and makes points that the colony can rank."""
+"""Evaluates a problem at a block of points, and makes points that the colony can rank."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -8,15 +9,36 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from problems_jax._internals import TracedProblem, join, work
+from problems_jax._internals import TracedProblem, join
 from sfabc_jax._colony.ordering import inequality_excess
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Points
+from sfabc_jax._loop.pieces import ACCELERATOR_ROOM, CPU_ROOM, Cost, Plan, where_wanted
 from sfabc_jax._results.space import Space
-from sfabc_jax._xla.arrays import IN_BOUNDS, add_up, rows_of, take
+from sfabc_jax._results.state import join_runs, split_runs
+from sfabc_jax._xla.arrays import add_up, rows_of, take
 from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import Variant, by_variant
 
-_COSTLY = 300  # additions: a cheaper function is sooner evaluated everywhere than picked out
+# A function of fewer additions is sooner computed at every lane than at picked ones,
+_CHEAP = 5000
+_CHEAP_IF_RARE = 300  # even where few are wanted.
+_LARGE_ARGS = 2**10  # numbers of one run, too many to copy for each of its points
+
+
+class Block(NamedTuple):
+    """Points to evaluate, the same number for each run, along the last axis."""
+
+    x: jax.Array
+    wanted: jax.Array  # the values at the others will not be read
+
+
+class Needs(NamedTuple):
+    """What is known of a block when the program is traced."""
+
+    with_g: bool
+    variant: Variant
+    rare: bool = False  # few of its points are ever wanted
 
 
 class Values(NamedTuple):
@@ -39,7 +61,11 @@ class Evaluator(Protocol):
     def side_by_side(self) -> tuple[int, ...]:
         """Each problem's own number of equalities, if several share the lanes."""
 
-    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values: ...
+    @property
+    def keeps_g(self) -> bool:
+        """Whether the best points keep their g, so that the result is not evaluated again."""
+
+    def values(self, block: Block, needs: Needs) -> Values: ...
 
 
 def as_points(flight: Flight, values: Values) -> Points:
@@ -80,41 +106,64 @@ class Functions:
 
     @property
     def are_costly(self) -> bool:
-        return sum(work(f.code.jaxpr) for f in self.problem.functions) >= _COSTLY
+        return Cost.of(self.problem).work >= _CHEAP_IF_RARE
 
-    def values(self, x: jax.Array, with_g: bool, few: jax.Array | None = None) -> Values:
-        """At x, (variables, lanes), for functions whose leaves lead with runs, or 1.
+    @property
+    def keeps_g(self) -> bool:
+        return Cost.of(self.problem).calls_python
 
-        `few`, (runs, points of a run), says that only these values will be read.
-        """
-        if few is None or not self.are_costly:
-            return _at_lanes(self, x, with_g)
-        return _one_a_run(self, x, with_g, few)
+    def values(self, block: Block, needs: Needs) -> Values:
+        """For functions whose leaves lead with runs, or 1."""
+        cost, lanes = Cost.of(self.problem), len(block.wanted)
 
+        def whole() -> Values:
+            return _at_lanes(self, block.x, needs.with_g)
 
-def _one_a_run(functions: Functions, x: jax.Array, with_g: bool, wanted: jax.Array) -> Values:
-    """Evaluates each run's next wanted point, until there are none."""
-    runs, points = wanted.shape
+        def packed(room: int) -> Values:
+            return _packed(self, block, needs, cost, room)
 
-    def next_points(carry: tuple[jax.Array, Values]) -> tuple[jax.Array, Values]:
-        wanted, values = carry
-        slots = lax.broadcasted_iota(jnp.uint32, wanted.shape, 1)
-        chosen = jnp.where(wanted, slots, 0).max(1)
-        lanes = jnp.arange(runs, dtype=jnp.uint32) * points + chosen
-        found = _at_lanes(functions, take(x, lanes), with_g)
-        values = jax.tree.map(lambda a, new: a.at[..., lanes].set(new, **IN_BOUNDS), values, found)
-        return wanted & (slots != chosen[:, None]), values
-
-    rows = (), (), (functions.counts[0] * with_g,), (functions.counts[1],)
-    blank = Values(*(jnp.zeros((*shape, wanted.size)) for shape in rows))
-    return lax.while_loop(lambda carry: carry[0].any(), next_points, (wanted, blank))[1]
+        if cost.work < (_CHEAP_IF_RARE if needs.rare else _CHEAP) and not cost.calls_python:
+            return whole()
+        # An accelerator has lanes to spare, and its host would wait for each piece.
+        spare = lanes * cost.largest <= ACCELERATOR_ROOM and not cost.calls_python
+        return by_variant(
+            needs.variant,
+            cpu=lambda: packed(CPU_ROOM),
+            accelerator=whole if spare else lambda: packed(ACCELERATOR_ROOM),
+        )
 
 
-_Pieces = tuple[jax.Array, jax.Array, list[jax.Array], list[jax.Array]]
+def _packed(functions: Functions, block: Block, needs: Needs, cost: Cost, room: int) -> Values:
+    """The wanted points of all runs together, each with its own run's data."""
+    own = [leaf for leaf in jax.tree.leaves(functions) if len(leaf) > 1]
+    runs, lanes = len(own[0]) if own else 1, len(block.wanted)
+
+    def of_runs(indices: jax.Array) -> Functions:
+        return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[indices], functions)
+
+    def of_one_run(run: tuple[jax.Array, Block]) -> Values:
+        return _packed(of_runs(run[0][None]), run[1], needs, cost, room)
+
+    def compute(some: jax.Array | None) -> Values:
+        if some is None:
+            return _at_lanes(functions, block.x, needs.with_g)
+        return _at_lanes(of_runs(some // (lanes // runs)), take(block.x, some), needs.with_g)
+
+    if sum(leaf.size for leaf in own) > _LARGE_ARGS * runs:
+        return join_runs(lax.map(of_one_run, (jnp.arange(runs), split_runs(block, runs))))
+    plan = Plan.of(cost, lanes, room)
+    if needs.rare and plan.widths:
+        plan = plan._replace(whole_from=math.inf)
+    rows = (), (), (functions.counts[0] * needs.with_g,), (functions.counts[1],)
+    blank = Values(*(jnp.zeros((*shape, lanes)) for shape in rows))
+    return where_wanted(compute, blank, block.wanted, plan)
+
+
+_Outputs = tuple[jax.Array, jax.Array, list[jax.Array], list[jax.Array]]
 
 
 @functools.partial(jax.jit, inline=True)  # traced once, however many shapes of block there are
-def _at_point(functions: Functions, z: jax.Array) -> _Pieces:
+def _at_point(functions: Functions, z: jax.Array) -> _Outputs:
     space = functions.space
     f, g, h = functions.problem(space.decode(z))
     if space.eq_tolerance is not None:
@@ -128,7 +177,7 @@ def _at_lanes(functions: Functions, x: jax.Array, with_g: bool) -> Values:
     leaves, structure = jax.tree.flatten(functions)
     runs, lanes = max((len(leaf) for leaf in leaves), default=1), x.shape[1]
 
-    def one_run(leaves: list[jax.Array], x: jax.Array) -> _Pieces:
+    def one_run(leaves: list[jax.Array], x: jax.Array) -> _Outputs:
         return jax.vmap(_at_point, (None, 1), -1)(jax.tree.unflatten(structure, leaves), x)
 
     def stack(pieces: list[jax.Array]) -> jax.Array:

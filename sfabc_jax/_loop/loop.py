@@ -12,7 +12,7 @@ from jax import lax
 
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._loop.cycle import Search
-from sfabc_jax._loop.evaluation import Evaluator, as_points
+from sfabc_jax._loop.evaluation import Block, Evaluator, Needs
 from sfabc_jax._loop.job import Job
 from sfabc_jax._loop.readout import as_result, as_state, best_point, record
 from sfabc_jax._loop.stopping import Stop
@@ -57,9 +57,13 @@ def step_batch(task: Task, variant: Variant, records: int) -> State:
 def solve_batch(task: Task, variant: Variant, records: int) -> Result:
     job, result = task.job, search_batch(task, variant, records)
     search = _search(job, variant)
-    # Keeping g through every cycle would cost more than evaluating one point again.
     top = best_point(search, join_runs(result.state._colony))
-    f, _, g, _ = job.functions.values(top.x, True)
+    if job.functions.keeps_g and len(top.g) == job.functions.counts[0]:
+        return result
+    # Keeping g through every cycle would cost more than evaluating one point again.
+    f, _, g, _ = job.functions.values(
+        Block(top.x, jnp.ones(len(top.f), bool)), Needs(True, variant)
+    )
     # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
     g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
     f = jnp.where(
@@ -133,9 +137,9 @@ def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
         return resumed(job, *job.functions.counts)
     flight = search.first_flight(job.x0)
-    found = as_points(flight, job.functions.values(flight.x, job.method._builds_models))
+    found = search.evaluate(job.functions, flight, keep_g=job.functions.keeps_g)
     plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))
-    return search.found_colony(flight, found, *plan)
+    return search.found_colony(flight, found, *plan, keep_g=job.functions.keeps_g)
 
 
 class _Mark(NamedTuple):

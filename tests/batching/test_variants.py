@@ -97,10 +97,10 @@ def test_each_problem_is_evaluated_on_its_own_lanes_in_the_same_cycle(accelerato
         return sf.Problem(objective, [-1] * size, [1] * size)
 
     jax.block_until_ready(sf.solve_all([noted(2), noted(3)], KEY, sf.SFABC(mcn=5), runs=2))
-    assert set(calls) == {(40, 2), (40, 3), (2, 2), (2, 3)}
+    assert set(calls) == {(40, 2), (40, 3)}
     # Neither gets far ahead of the other.
     lead = np.cumsum([1 if size == 2 else -1 for _, size in calls])
-    assert len(calls) > 30 and abs(lead).max() <= 3
+    assert len(calls) == 2 * (1 + 2 * 5) and abs(lead).max() <= 3
 
 
 @pytest.mark.slow

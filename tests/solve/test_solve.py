@@ -173,8 +173,7 @@ def test_solve_all_evaluates_each_problem_on_its_own_lanes_only():
 
     method = sf.SFABC(mcn=5)
     jax.block_until_ready(sf.solve_all([counted("a", 2), counted("b", 3)], KEY, method, runs=2))
-    # Each run also evaluates its result once more, for the constraints' values.
-    assert calls == dict.fromkeys("ab", 2 * (20 + 5 * 40 + 1))
+    assert calls == dict.fromkeys("ab", 2 * (20 + 5 * 40))
 
 
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
