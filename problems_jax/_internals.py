@@ -13,7 +13,7 @@ from problems_jax._problem.traced_problem import (
 )
 from problems_jax._problem.variables import Variables, as_floats
 from problems_jax._suites.cec2017.instances import instance_named
-from problems_jax._suites.cec2020 import DEFINITIONS, records
+from problems_jax._suites.cec2020 import records
 from problems_jax._suites.registry import (
     SUITES,
     constraint_counts,
@@ -30,7 +30,6 @@ from problems_jax._tracing.layout import Layout
 from problems_jax._tracing.traced import Traced, trace
 
 __all__ = [
-    "DEFINITIONS",
     "ROLES",
     "SUITES",
     "Categories",

@@ -16,7 +16,7 @@ class DataFiles(NamedTuple):
     place_in_archive: tuple[str, ...] = ()
 
     def read(
-        self, folder: Folder, file: str, shape: tuple[int, int], expected_digest: str | None
+        self, folder: Folder, file: str, shape: tuple[int, int], expected_digest: str
     ) -> NDArray[np.float64]:
         """The file's numbers, if they have this shape and digest."""
         path = self._find(Path(folder).expanduser(), file)
@@ -28,7 +28,7 @@ class DataFiles(NamedTuple):
                 f"{sum(map(len, rows))} numbers in {len(rows)} rows. {self.where}"
             )
         table = np.array(rows)
-        if expected_digest not in (None, digest(table)) or not np.isfinite(table).all():
+        if digest(table) != expected_digest:
             raise ValueError(
                 f"{path} has the right shape, but not the organisers' numbers. {self.where}"
             )

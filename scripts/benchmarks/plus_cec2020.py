@@ -17,7 +17,7 @@ import pandas as pd
 
 import problems_jax as pj
 import sfabc_jax as sf
-from sfabc_jax._studies.protocols.competition import standing
+from sfabc_jax._studies.protocols.cec2020 import standing
 from sfabc_jax._xla.options import light_options
 from sfabc_jax.stats._measures import mean_violation
 

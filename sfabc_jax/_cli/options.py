@@ -48,7 +48,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         "--data",
         type=_folder,
         metavar="FOLDER",
-        help="the CEC 2020 organisers' tables, for rc34 to rc43 and rc51 to rc57",
+        help="the organisers' files: for rc34 to rc43 and rc51 to rc57, or for c01 to c28",
     )
 
 

@@ -1,26 +1,13 @@
-"""`sfabc reproduce`: the paper's experiments, or the official protocol of CEC 2006 or CEC 2020."""
+"""`sfabc reproduce`: the paper's experiments, or the official protocol of a CEC competition."""
 
 import argparse
 import functools
 import importlib
-from typing import NamedTuple
 
+from problems_jax._internals import SUITES
 from sfabc_jax._cli import options, runtime
 from sfabc_jax._methods import METHODS, as_method
-
-
-class _Defaults(NamedTuple):
-    suite: str
-    methods: tuple[str, ...]
-    runs: int
-    max_evaluations: int | None = None
-
-
-_PROTOCOLS = {
-    "paper": _Defaults("cec2006", ("sfabc", "constrained-abc"), 30),
-    "cec2006": _Defaults("cec2006", ("sfabc", "constrained-abc"), 25, 500_000),
-    "cec2020": _Defaults("cec2020", ("sfabc-plus",), 25),
-}
+from sfabc_jax._studies.protocols.rules import PROTOCOLS, Rules
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,15 +17,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help=f"of {', '.join(METHODS)} (default: sfabc constrained-abc; sfabc-plus for cec2020)",
+        help=f"of {', '.join(METHODS)} (default: sfabc constrained-abc; sfabc-plus for cec2017 "
+        "and cec2020)",
     )
     parser.add_argument(
         "--protocol",
-        choices=list(_PROTOCOLS),
+        choices=list(PROTOCOLS),
         default="paper",
-        help="paper: 30 runs with the paper's settings (the default). cec2006: 25 runs of 500,000 "
-        "evaluations, with errors at checkpoints and evaluations to success. cec2020: 25 runs on "
-        "the real-world problems, beside that competition's winners",
+        help=". ".join(f"{name}: {rules.summary}" for name, rules in PROTOCOLS.items()),
+    )
+    parser.add_argument(
+        "--dimensions",
+        nargs="+",
+        action="extend",
+        type=options.whole(2),
+        metavar="N",
+        help="the numbers of variables of c01 to c28 (default: 10 30 for cec2017, else 10)",
+    )
+    parser.add_argument(
+        "--instance",
+        type=options.whole(0),
+        metavar="I",
+        help="the seed of their shifts and rotations, if there is no --data (default: 0)",
     )
     parser.add_argument("--runs", type=options.whole(1), metavar="N", help="of each method")
     options.add_study(parser)
@@ -50,31 +50,48 @@ def run(args: argparse.Namespace) -> int:
     from sfabc_jax._studies.protocols.protocol import Protocol
     from sfabc_jax._studies.study import opened
 
-    defaults = _PROTOCOLS[args.protocol]
+    rules = PROTOCOLS[args.protocol]
     with runtime.resumable():
-        methods = {name: as_method(name) for name in args.methods or defaults.methods}
+        methods = {name: as_method(name) for name in args.methods or rules.methods}
         if not runtime.join_hosts(args):
             runtime.run_on_calling_threads()
         protocol = Protocol(
-            options.load_problems(args.problems or [defaults.suite], args.data),
+            options.load_problems(_problem_names(args, rules), args.data),
             methods,
-            args.runs or defaults.runs,
+            args.runs or rules.runs,
             args.seed,
-            args.max_evaluations or defaults.max_evaluations,
+            args.max_evaluations or rules.max_evaluations,
             args.protocol,
         )
         protocol.check()
         out = args.out or options.default_folder("reproduce", protocol.settings)
         options.announce(args, out)
         # pandas, SciPy and Matplotlib load while the last problems are being solved.
-        load = functools.partial(importlib.import_module, "sfabc_jax._studies.protocols.outcome")
+        load = functools.partial(
+            importlib.import_module, f"sfabc_jax._studies.protocols.{rules.report}"
+        )
         with opened("reproduce", protocol.settings, out) as study:
             with study.working(len(protocol.pairs) * protocol.runs, not args.quiet):
                 carry_out(protocol, study, meanwhile=load)
             if hosts.is_writer():
-                outcome = load().Outcome(protocol, study)
-                study.write(outcome.data_files)
-                study.write(outcome.report_files)
-                print(outcome.text())
+                from sfabc_jax._studies.protocols.results import StudyResults
+
+                results, report = StudyResults(protocol, study), load()
+                study.write(results.data_files)
+                study.write(functools.partial(report.files, results))
+                print(report.text(results))
                 print(f"The results are in {out}: open {out / 'report.html'}")
     return 0
+
+
+def _problem_names(args: argparse.Namespace, rules: Rules) -> list[str]:
+    """What was asked for, with each of c01 to c28 in each dimension."""
+    scalable, specs = SUITES["cec2017"], args.problems or [rules.suite]
+    names = [name for spec in specs for name in (scalable if spec == "cec2017" else [spec])]
+    if (args.dimensions or args.instance is not None) and not {*names} & {*scalable}:
+        raise ValueError("--dimensions and --instance are for c01 to c28, and none of them is run")
+    if args.data and args.instance is not None:
+        raise ValueError("give --data, for the organisers' instances, or --instance, but not both")
+    drawn = "" if args.instance is None else f"-i{args.instance}"
+    endings = [f"-d{n}{drawn}" for n in dict.fromkeys(args.dimensions or rules.dimensions)]
+    return [name + ending for name in names for ending in (endings if name in scalable else [""])]

@@ -10,8 +10,9 @@ from problems_jax._suites.data_files import DataFiles
 from problems_jax._suites.definition import Folder, Tables
 
 FILES = DataFiles(
-    "The files are in the C++ code of the CEC 2017 constrained competition, under "
-    "https://github.com/P-N-Suganthan."
+    'The files are the folder "inputData" in "CEC2017-Constr-C++Sept 2024.zip" at '
+    "https://github.com/P-N-Suganthan/CEC2017.",
+    place_in_archive=("inputData",),
 )
 DIMENSIONS = (10, 30, 50, 100)  # for which the organisers made rotations
 
@@ -19,14 +20,25 @@ DIMENSIONS = (10, 30, 50, 100)  # for which the organisers made rotations
 class _Rotation(NamedTuple):
     file: str  # how the organisers' file's name begins
     condition: float  # theirs also stretch, by factors from 1 to this
+    digests: dict[int, str]  # by dimension
 
 
-_ROTATIONS = {
-    "rotation": _Rotation("M", 3),
-    "rotation1": _Rotation("M1", 3),
-    "rotation2": _Rotation("M2", 5),
+def _by_dimension(digests: str) -> dict[int, str]:
+    return dict(zip(DIMENSIONS, digests.split(), strict=True))
+
+
+ROTATIONS = {
+    "rotation": _Rotation(
+        "M", 3, _by_dimension("4300ae748ee0 e61092986951 19463d66a1c6 05bbbe68ab20")
+    ),
+    "rotation1": _Rotation(
+        "M1", 3, _by_dimension("d45450851889 57b5ad85cb8d 880271860ebc a1cabbd30388")
+    ),
+    "rotation2": _Rotation(
+        "M2", 5, _by_dimension("2c17ad5efbe5 f8b992593a50 baa2453e61d8 51141398c71f")
+    ),
 }
-# Problems that are not listed have C01's shift. Rotations in 50 and 100 variables have no digest.
+# The problems that are not listed have C01's shift.
 SHIFT_DIGESTS = {
     1: "aa8c975823a1",
     3: "8bbe6cb855bf",
@@ -39,14 +51,6 @@ SHIFT_DIGESTS = {
     10: "91e3ed7702e5",
     11: "132b51594e2d",
 }
-ROTATION_DIGESTS = {
-    ("rotation", 10): "4300ae748ee0",
-    ("rotation", 30): "e61092986951",
-    ("rotation1", 10): "d45450851889",
-    ("rotation1", 30): "57b5ad85cb8d",
-    ("rotation2", 10): "2c17ad5efbe5",
-    ("rotation2", 30): "f8b992593a50",
-}
 
 
 def draw(number: int, dimension: int, instance: int) -> Tables:
@@ -56,7 +60,7 @@ def draw(number: int, dimension: int, instance: int) -> Tables:
     tables = {"shift": rng.uniform(-family.shift, family.shift, dimension)}
     for name in family.rotations:
         shares = rng.uniform(size=dimension)
-        stretch = 1 + (_ROTATIONS[name].condition - 1) * (shares - shares.min()) / np.ptp(shares)
+        stretch = 1 + (ROTATIONS[name].condition - 1) * (shares - shares.min()) / np.ptp(shares)
         tables[name] = _orthogonal(rng, dimension) * stretch @ _orthogonal(rng, dimension)
     return tables
 
@@ -71,9 +75,9 @@ def read(number: int, dimension: int, folder: Folder) -> Tables:
     shift = FILES.read(folder, f"shift_data_{number}.txt", (1, 100), digest)
     tables = {"shift": shift[0, :dimension]}
     for name in FAMILIES[number].rotations:
-        file = f"{_ROTATIONS[name].file}_{number}_D{dimension}.txt"
-        shape = dimension, dimension
-        tables[name] = FILES.read(folder, file, shape, ROTATION_DIGESTS.get((name, dimension)))
+        rotation = ROTATIONS[name]
+        file, digest = f"{rotation.file}_{number}_D{dimension}.txt", rotation.digests[dimension]
+        tables[name] = FILES.read(folder, file, (dimension, dimension), digest)
     return tables
 
 

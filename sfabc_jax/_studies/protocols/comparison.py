@@ -1,7 +1,6 @@
 """A study's runs beside the paper's Tables II to IV, and the verdict on their fidelity."""
 
 import math
-from decimal import Decimal
 
 import pandas as pd
 
@@ -106,16 +105,12 @@ def _fidelity(summary: pd.DataFrame) -> pd.DataFrame:
             # One run has no spread of its own; if the methods agree, it has the paper's.
             std = ours.std if ours.feasible > 1 else float(paper.std)
             variance = std**2 / ours.feasible + float(paper.std) ** 2 / published.RUNS
-            allowance = 3 * math.sqrt(variance) + _half_last_digit(paper.mean)
+            allowance = 3 * math.sqrt(variance) + published.half_last_digit(paper.mean)
             verdict = "ok" if excess <= allowance else "worse"
         counts = (ours.problem, ours.method, ours.runs, ours.feasible)
         rows.append((*counts, ours.mean, paper.mean, excess, allowance, verdict))
     names = ["problem", "method", "runs", "feasible", "mean", "paper_mean", "excess", "allowance"]
     return pd.DataFrame(rows, columns=[*names, "verdict"])
-
-
-def _half_last_digit(printed: Decimal) -> float:
-    return 0.5 * 10.0 ** int(printed.as_tuple().exponent)
 
 
 def _our_row(summary: Row, verdict: str) -> Row:

@@ -9,10 +9,20 @@ from matplotlib.axes import Axes
 from sfabc_jax import plot, stats
 from sfabc_jax._studies import tables
 from sfabc_jax._studies.protocols import comparison, published
+from sfabc_jax._studies.protocols.results import StudyResults
 from sfabc_jax._studies.report import page
 from sfabc_jax.plot._axes import Style, finish, legend, literal
 from sfabc_jax.plot._progress import ERROR_FLOOR
 from sfabc_jax.stats._runs import SUCCESS_TOLERANCE, best_known, checked, errors, grouped
+
+
+def text(results: StudyResults) -> str:
+    return comparison.text(results.runs) + tables.wrapped(*_caveats(results))
+
+
+def files(results: StudyResults) -> dict[str, str]:
+    manifest = results.study.manifest
+    return reproduce_report(results.runs, results.history, manifest, caveats=_caveats(results))
 
 
 @page.default_style()
@@ -58,6 +68,13 @@ def reproduce_report(
         parts.append(page.picture(ax, caption))
     parts += [*map(page.section, found.values()), page.manifest_section(manifest)]
     return {"report.html": page.page("sfabc reproduce", parts)} | tables.files(found)
+
+
+def _caveats(results: StudyResults) -> list[str]:
+    if (budget := results.protocol.max_evaluations) is None:
+        return results.caveats()
+    changed = f"These runs had {budget:,} evaluations each; the paper allows 240,000."
+    return [changed, *results.caveats()]
 
 
 def _scope(runs: pd.DataFrame) -> str:

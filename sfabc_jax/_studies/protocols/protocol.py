@@ -8,22 +8,21 @@ import numpy as np
 
 import problems_jax
 from problems_jax import Problem
-from problems_jax._internals import records
 from sfabc_jax._loop.job import COUNT, Job, make_job
 from sfabc_jax._methods.base import Method, check_size
 from sfabc_jax._results.space import working_float
 from sfabc_jax._studies import inputs
+from sfabc_jax._studies.protocols.rules import PROTOCOLS, Rules
 
 RECORDS = 20
 OUTCOMES = ("f", "violation", "feasible", "evaluations")
 
-_CHECKPOINTS = (5_000, 50_000, 500_000)
 _SUCCESS_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """The `name` is "paper", "cec2006" or "cec2020". It sets the budgets unless they are given."""
+    """The `name` is one of `PROTOCOLS`, whose rules set the budgets unless they are given."""
 
     problems: dict[str, Problem]
     methods: dict[str, Method]
@@ -33,9 +32,13 @@ class Protocol:
     name: str
 
     @property
+    def rules(self) -> Rules:
+        return PROTOCOLS[self.name]
+
+    @property
     def official(self) -> bool:
         """Whether runs are also stopped at CEC 2006's checkpoints, and at their first success."""
-        return self.name == "cec2006"
+        return bool(self.rules.checkpoints)
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -45,18 +48,20 @@ class Protocol:
     @property
     def checkpoints(self) -> list[int]:
         budget = self.max_evaluations or 0
-        return [*(c for c in _CHECKPOINTS if c < budget), budget] if self.official else []
+        earlier = [checkpoint for checkpoint in self.rules.checkpoints if checkpoint < budget]
+        return [*earlier, budget] if self.rules.checkpoints else []
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.key(self.seed)
 
     def budget(self, problem: str) -> int | None:
-        if self.name == "cec2020" and self.max_evaluations is None:
-            return records.budget(problem)
-        return self.max_evaluations
+        return self.max_evaluations or self.rules.budget(problem)
 
     @functools.cached_property
     def jobs(self) -> list[Job]:
-        key = jax.random.key(self.seed)
         return [
-            make_job(self.problems[p], key, self.methods[m], max_evaluations=self.budget(p))
+            make_job(self.problems[p], self.key, self.methods[m], max_evaluations=self.budget(p))
             for p, m in self.pairs
         ]
 
@@ -70,10 +75,8 @@ class Protocol:
     def check(self) -> None:
         check_size("runs", self.runs, COUNT)
         for name in self.problems:
-            if self.name == "cec2006" and not inputs.is_reserved(name):
-                raise ValueError(f"the CEC 2006 protocol needs a best-known f, and {name} has none")
-            if self.name == "cec2020" and name not in records.NAMES:
-                raise ValueError(f"the CEC 2020 protocol is for rc01 to rc57, not for {name}")
+            if not self.rules.covers(name):
+                raise ValueError(self.rules.refusal.format(name=name))
         for (name, _), job in zip(self.pairs, self.jobs, strict=True):
             inputs.check_job(name, job, self.runs, RECORDS)
         inputs.check_table_fits(len(self.pairs) * self.runs, 9 * RECORDS)

@@ -1,4 +1,4 @@
-"""Tables II to IV of the SF-ABC paper, with every figure as it is printed there."""
+"""The packaged figures of others, as printed, and among them the SF-ABC paper's Tables II to IV."""
 
 import csv
 import functools
@@ -34,14 +34,23 @@ class Entry(NamedTuple):
 @functools.cache
 def entries() -> tuple[Entry, ...]:
     """Every entry, in the paper's order. Table IV's SF-ABC column repeats Table II's."""
-    text = resources.files(__package__).joinpath("data/paper_tables.csv").read_text("utf-8")
-    _, *rows = csv.reader(line for line in text.splitlines() if not line.startswith("#"))
+    cells = (list(row.values()) for row in rows("paper_tables.csv"))
     return tuple(
         Entry._make([*row[:3], *(Decimal(cell) if cell else None for cell in row[3:])])
-        for row in rows
+        for row in cells
     )
 
 
 def entry(problem: str, algorithm: str | None) -> Entry | None:
     """The paper's entry for an algorithm on a problem, if it has one."""
     return next((e for e in entries() if (e.problem, e.algorithm) == (problem, algorithm)), None)
+
+
+def rows(file: str) -> list[dict[str, str]]:
+    """A packaged table, as text: pandas' own parser would round its numbers."""
+    text = resources.files(__package__).joinpath("data", file).read_text("utf-8")
+    return list(csv.DictReader(line for line in text.splitlines() if not line.startswith("#")))
+
+
+def half_last_digit(printed: Decimal) -> float:
+    return 0.5 * 10.0 ** int(printed.as_tuple().exponent)

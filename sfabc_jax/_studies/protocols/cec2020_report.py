@@ -1,20 +1,15 @@
 """The report of `sfabc reproduce --protocol cec2020`."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from problems_jax._internals import needs_data, records
 from sfabc_jax._studies import tables
-from sfabc_jax._studies.protocols import competition_tables
-from sfabc_jax._studies.protocols.competition import (
-    OTHER_PROBLEM,
-    RELATIVE_TIE,
-    Standing,
-    tie_width,
-    winners,
-)
+from sfabc_jax._studies.protocols import cec2020, cec2020_tables
+from sfabc_jax._studies.protocols.cec2020 import OTHER_PROBLEM, winners
+from sfabc_jax._studies.protocols.ranking import RELATIVE_TIE, tie_width
+from sfabc_jax._studies.protocols.results import StudyResults
 from sfabc_jax._studies.report import page
 from sfabc_jax.plot._axes import finish, legend, literal
 
@@ -22,13 +17,16 @@ from sfabc_jax.plot._axes import finish, legend, literal
 _TIED, _WIDEST, _INFEASIBLE = -7, 1, 2.2
 
 
+def text(results: StudyResults) -> str:
+    standing = cec2020.standing(results.runs_with_constraints)
+    return cec2020_tables.text(standing) + tables.wrapped(_caveats(results))
+
+
 @page.default_style()
-def competition_report(
-    standing: Standing, manifest: Mapping[str, object], caveats: Sequence[str] = ()
-) -> dict[str, str]:
-    """`report.html` and `tables/*.{csv,md,tex}` for runs on the CEC 2020 problems."""
-    found = competition_tables.tables(standing)
-    words = [*competition_tables.sentences(standing), " ".join(caveats), competition_tables.SOURCE]
+def files(results: StudyResults) -> dict[str, str]:
+    standing = cec2020.standing(results.runs_with_constraints)
+    found = cec2020_tables.tables(standing)
+    words = [*cec2020_tables.sentences(standing), _caveats(results), cec2020_tables.SOURCE]
     caption = (
         "How far each entrant's median f is above the best feasible median on that problem, as a "
         "share of it, or of 0.01 if it is smaller. Gaps over 10 are drawn at 10."
@@ -37,8 +35,17 @@ def competition_report(
     parts = [*map(page.paragraph, filter(None, words)), score]
     parts += [page.picture(_gaps(standing.figures), caption), *others]
     title = "sfabc reproduce: CEC 2020 real-world problems"
-    html = page.page(title, [*parts, page.manifest_section(manifest)])
+    html = page.page(title, [*parts, page.manifest_section(results.study.manifest)])
     return {"report.html": html} | tables.files(found)
+
+
+def _caveats(results: StudyResults) -> str:
+    problems, found = results.protocol.problems, []
+    if missing := {*records.NAMES} - {*problems}:
+        found += [f"The score covers {len(problems)} of the 57 problems."]
+        if missing == set(filter(needs_data, records.NAMES)):
+            found += ["The others need the organisers' tables: see --data."]
+    return " ".join([*found, *results.departures("winners"), *results.caveats()])
 
 
 def _gaps(figures: pd.DataFrame) -> Axes:

@@ -4,21 +4,19 @@ The measures are those of the organisers' guidelines and ranking code (Kumar et 
 """
 
 import functools
-import io
-from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 import problems_jax
 from problems_jax._internals import records
-from sfabc_jax.stats._measures import excess, mean_violation
-from sfabc_jax.stats._runs import checked, grouped, require
+from sfabc_jax._studies.protocols import published, ranking
+from sfabc_jax._studies.protocols.ranking import Median, tie_width
+from sfabc_jax.stats._runs import grouped
 
 SHARES = {"best": 0.5, "mean": 0.3, "median": 0.2}
-RELATIVE_TIE, ABSOLUTE_TIE = 1e-6, 1e-8
 # These ran an earlier version of the problem, whose least f is lower.
 OTHER_PROBLEM = {("rc28", "SASS"), ("rc28", "sCMAgES")}
 
@@ -44,13 +42,9 @@ class Standing(NamedTuple):
 
 
 def standing(runs: pd.DataFrame) -> Standing:
-    """Compares runs with the winners' on the same problems.
-
-    Args:
-        runs: a row a run, with `problem`, `f`, and either its `mean_violation` or its constraint
-            values `g` and `h`. A `method` column divides the runs.
-    """
-    ours = _figures(_checked(runs))
+    """Compares runs, as `ranking.figures` takes them, with the winners' on the same problems."""
+    ours = ranking.figures(runs)
+    _check_names(ours)
     theirs = winners()[winners()["problem"].isin(ours["problem"])]
     scores = [
         score(pd.concat([own, theirs[theirs["problem"].isin(own["problem"])]])).assign(method=name)
@@ -66,9 +60,8 @@ def standing(runs: pd.DataFrame) -> Standing:
 @functools.cache
 def winners() -> pd.DataFrame:
     """The published figures of SASS, COLSHADE and sCMAgES."""
-    text = resources.files(__package__).joinpath("data/cec2020_winners.csv").read_text("utf-8")
-    table = pd.read_csv(io.StringIO(text), comment="#", dtype=object)
-    return table.astype(dict.fromkeys(table.columns[2:], float))  # pandas' own parser rounds
+    table = pd.DataFrame(published.rows("cec2020_winners.csv"), dtype=object)
+    return table.astype(dict.fromkeys(table.columns[2:], float))
 
 
 def score(figures: pd.DataFrame) -> pd.DataFrame:
@@ -92,11 +85,6 @@ def score(figures: pd.DataFrame) -> pd.DataFrame:
     return scores.sort_values("score", kind="stable").reset_index()
 
 
-def tie_width(reference: ArrayLike) -> NDArray[np.float64]:
-    """How near to a value another must be to tie with it."""
-    return np.maximum(RELATIVE_TIE * np.abs(reference), ABSOLUTE_TIE)
-
-
 @np.errstate(invalid="ignore")
 def _normalised(f: pd.DataFrame, v: pd.DataFrame, ties: bool) -> NDArray[np.float64]:
     """For (problem, method): 0 at a problem's best value and 1 at its worst.
@@ -115,43 +103,11 @@ def _normalised(f: pd.DataFrame, v: pd.DataFrame, ties: bool) -> NDArray[np.floa
     return np.nan_to_num(gaps / np.where(widest > 0, widest, 1), nan=1)
 
 
-def _checked(runs: pd.DataFrame) -> pd.DataFrame:
-    require(runs, ["problem", "f"])
-    if "mean_violation" not in runs:
-        require(runs, ["g", "h"])
-        runs = runs.assign(mean_violation=list(map(mean_violation, runs["g"], runs["h"])))
-    if unknown := sorted({*runs["problem"]} - {*records.NAMES}):
+def _check_names(figures: pd.DataFrame) -> None:
+    if unknown := sorted({*figures["problem"]} - {*records.NAMES}):
         raise ValueError(f"{unknown[0]!r} is not one of the CEC 2020 problems, rc01 to rc57")
-    v = runs["mean_violation"].fillna(np.inf).where(np.isfinite(runs["f"]), np.inf)
-    runs = runs.assign(violation=v, feasible=v == 0, method=runs.get("method", "ours"))
-    if taken := sorted({*runs["method"]} & {*winners()["method"]}):
+    if taken := sorted({*figures["method"]} & {*winners()["method"]}):
         raise ValueError(f"{taken[0]!r} is the name of a winner: give the method another")
-    return checked(runs)
-
-
-@np.errstate(invalid="ignore")
-def _figures(runs: pd.DataFrame) -> pd.DataFrame:
-    rows = []
-    for (problem, method), group in grouped(runs, ["problem", "method"]):
-        group = group.sort_values(["violation", "f"])
-        f, v = group["f"].to_numpy(), group["violation"].to_numpy()
-        row = {"problem": problem, "method": method, "runs": len(f)}
-        for name, place in {"best": 0, "median": len(f) // 2, "worst": -1}.items():
-            row |= {name: f[place], f"{name}_v": v[place]}
-        # Round-off must not put the mean of equal values beside them: the score would magnify it.
-        row |= {"mean": np.clip(f.mean(), f.min(), f.max()), "mean_v": v.mean()}
-        row |= {"std": group["f"].std(), "std_v": group["violation"].std()}
-        row |= {"feasible_rate": (v == 0).mean()}
-        if "g" in group and "h" in group:
-            amounts = excess(*group[["g", "h"]].iloc[len(f) // 2]) * (row["median_v"] > 0)
-            bands = (
-                amounts > 1,
-                (amounts >= 0.01) & (amounts <= 1),
-                (amounts > 0) & (amounts < 0.01),
-            )
-            row["c"] = "/".join(str(band.sum()) for band in bands)
-        rows.append(row)
-    return pd.DataFrame(rows)
 
 
 def _verdict(ours: pd.Series, theirs: pd.DataFrame) -> dict[str, object]:
@@ -159,12 +115,7 @@ def _verdict(ours: pd.Series, theirs: pd.DataFrame) -> dict[str, object]:
     rivals = theirs[theirs["problem"] == problem]
     rivals = rivals[[(problem, name) not in OTHER_PROBLEM for name in rivals["method"]]]
     winner = rivals.sort_values(["median_v", "median"]).iloc[0]
-    if (ours["median_v"] == 0) != (winner["median_v"] == 0):
-        verdict = "ahead" if ours["median_v"] == 0 else "behind"
-    else:
-        measure = "median_v" if winner["median_v"] else "median"
-        lead, width = winner[measure] - ours[measure], tie_width(winner[measure])
-        verdict = "ahead" if lead > width else "tied" if lead >= -width else "behind"
+    verdict = ranking.verdict(*(Median(row["median"], row["median_v"]) for row in (ours, winner)))
     listed = problems_jax.info(problem).f_star
     assert listed is not None
     return {

@@ -1,16 +1,28 @@
-"""The tables that the CEC 2006 report (Liang et al.) asks of an algorithm."""
+"""The report of `sfabc reproduce --protocol cec2006`: the tables that Liang et al. ask for."""
 
 import pandas as pd
 
 from sfabc_jax import stats
-from sfabc_jax._studies.tables import Table
+from sfabc_jax._studies.protocols.paper_report import reproduce_report
+from sfabc_jax._studies.protocols.results import StudyResults
+from sfabc_jax._studies.tables import Table, to_text, wrapped
 
 _PICKS = ("best", "median", "worst")
 
 
-def tables(checkpoints: pd.DataFrame, successes: pd.DataFrame) -> dict[str, Table]:
-    """`errors` from the runs at each checkpoint, and `success` from runs stopped on success."""
-    return {"errors": _errors(checkpoints), "success": _success(successes)}
+def text(results: StudyResults) -> str:
+    return "\n".join(map(to_text, _tables(results).values())) + wrapped(*results.caveats())
+
+
+def files(results: StudyResults) -> dict[str, str]:
+    return reproduce_report(
+        results.runs, results.successes, results.study.manifest, _tables(results), results.caveats()
+    )
+
+
+def _tables(results: StudyResults) -> dict[str, Table]:
+    checkpoints = results.checkpoints.assign(**results.constraints("checkpoint_"))
+    return {"errors": _errors(checkpoints), "success": _success(results.successes)}
 
 
 def _errors(checkpoints: pd.DataFrame) -> Table:

@@ -8,7 +8,7 @@ import pytest
 
 import problems_jax as pj
 from sfabc_jax import stats
-from sfabc_jax._studies.protocols import competition, competition_tables
+from sfabc_jax._studies.protocols import cec2020, cec2020_tables
 from sfabc_jax._studies.protocols.protocol import Protocol
 from tests.studies.protocols.test_reproduce import reproduce
 from tests.studies.test_report import Page
@@ -20,7 +20,7 @@ def runs_of(problem, f, v=0.0):
 
 def test_the_winners_score_as_in_the_organisers_code():
     """The figures are from their Score.m under GNU Octave, given only these three's sheets."""
-    scores = competition.score(competition.winners())
+    scores = cec2020.score(cec2020.winners())
     assert scores["entrant"].tolist() == ["SASS", "sCMAgES", "COLSHADE"]
     expected = [
         [0.19322866, 0.19059968, 0.19171500],
@@ -48,7 +48,7 @@ def test_the_winners_score_as_in_the_organisers_code():
     ],
 )
 def test_a_median_is_compared_with_the_best_winners(problem, f, v, verdict, below):
-    (row,) = competition.standing(runs_of(problem, [f], v)).verdicts.itertuples()
+    (row,) = cec2020.standing(runs_of(problem, [f], v)).verdicts.itertuples()
     assert (row.verdict, row.below_listed) == (verdict, below)
 
 
@@ -56,7 +56,7 @@ def test_runs_are_sorted_feasible_first_and_all_enter_the_mean():
     g = [[0, -1], [-1, 0], [3, 0.5], [-1, 0], [5, 5]]
     h = [[1e-4], [0], [-0.004], [6], [0]]
     runs = pd.DataFrame({"problem": "rc09", "f": [4, 3, 1, 2, 0], "g": g, "h": h})
-    ours = competition.standing(runs).figures.iloc[0]
+    ours = cec2020.standing(runs).figures.iloc[0]
     assert ours[["best", "median", "worst", "mean"]].tolist() == [3, 1, 0, 2]
     assert ours["median_v"] == pytest.approx(3.504 / 3)
     assert (ours["feasible_rate"], ours["c"]) == (0.4, "1/1/1")
@@ -65,16 +65,16 @@ def test_runs_are_sorted_feasible_first_and_all_enter_the_mean():
 def test_each_method_competes_alone_and_ties_can_be_left_out():
     methods = {"near": (2 + 1e-12, 0), "lost": (1, np.inf), "off": (1, 0.5)}
     runs = pd.concat(runs_of("rc08", [f] * 3, v).assign(method=m) for m, (f, v) in methods.items())
-    standing = competition.standing(runs)
+    standing = cec2020.standing(runs)
     ours = standing.scores.query("method == entrant")
     assert ours["score"].tolist() == [1, 1, 1] and ours["rank"].tolist() == [4, 4, 4]
     assert ours["score_with_ties"].tolist() == [0, 1, 1]
-    assert "near ranks 4 of 4" in competition_tables.text(standing)
+    assert "near ranks 4 of 4" in cec2020_tables.text(standing)
 
 
 def test_other_problems_are_refused(capsys):
     with pytest.raises(ValueError, match="'g01' is not one of the CEC 2020 problems"):
-        competition.standing(runs_of("g01", [1.0]))
+        cec2020.standing(runs_of("g01", [1.0]))
     for words, cause in [
         (["--problems", "g01"], "is for rc01 to rc57, not for g01"),
         (["--problems", "rc35"], "--data FOLDER"),
@@ -108,7 +108,7 @@ def test_the_protocol_reports_its_runs_by_the_organisers_measures(tmp_path, caps
     np.testing.assert_allclose(runs["mean_violation"][:3], (h * (h > 1e-4)).mean(1))
 
     scores = stats.read_csv(tmp_path / "tables/score.csv")
-    np.testing.assert_array_equal(scores["score"], competition.standing(runs).scores["score"])
+    np.testing.assert_array_equal(scores["score"], cec2020.standing(runs).scores["score"])
     page = Page({"report.html": (tmp_path / "report.html").read_text("utf-8")})
     assert "svg" in page.tags and "Beside the winners of CEC 2020" in page.text["h2"]
     assert json.loads((tmp_path / "manifest.json").read_text())["settings"]["protocol"] == "cec2020"
