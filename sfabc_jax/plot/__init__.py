@@ -1,12 +1,23 @@
 """Matplotlib plots of runs, sweeps and colonies.
 
 Each function draws on `ax`, or on a new pyplot figure, and returns the axes. None changes
-Matplotlib's settings. Tables of runs are as in `sfabc_jax.stats`. A history is a
-`result.history`, or a DataFrame of its fields with the columns `problem`, `method` and `run`.
+Matplotlib's settings. Tables of runs are as in `sfabc_jax.stats`. A history is a `Result` that has
+one, or anything else that `stats.table` takes, or the table that it makes with `history=True`.
 """
 
 from sfabc_jax.plot._colony import colony
-from sfabc_jax.plot._progress import convergence, solved, violation
+from sfabc_jax.plot._comparison import critical_difference
+from sfabc_jax.plot._progress import convergence, violation
 from sfabc_jax.plot._sweep import heatmap, sensitivity
+from sfabc_jax.plot._targets import ecdf, solved
 
-__all__ = ["colony", "convergence", "heatmap", "sensitivity", "solved", "violation"]
+__all__ = [
+    "colony",
+    "convergence",
+    "critical_difference",
+    "ecdf",
+    "heatmap",
+    "sensitivity",
+    "solved",
+    "violation",
+]

@@ -1,6 +1,7 @@
 """What the plots share: axes, line styles and labels."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib
@@ -10,10 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
 from sfabc_jax._text import for_latex
+from sfabc_jax.stats._groups import labels, setting_columns
 
 Style = dict[str, Any]  # Matplotlib's keyword arguments
 
 _DASHES = ("-", "--", "-.", ":")
+# The axes of the figures made here, which may grow to hold a legend.
+OWN_AXES: weakref.WeakSet[Axes] = weakref.WeakSet()
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -22,7 +26,15 @@ def axes(ax: Axes | None) -> Axes:
     # pyplot starts a backend, which a caller who brings axes may not want.
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1]
+    ax = plt.subplots(figsize=(5.5, 3.6), layout="constrained")[1]
+    OWN_AXES.add(ax)
+    return ax
+
+
+def lines_of(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The label and the rows of each setting of each method."""
+    for label, rows in table.groupby(labels(table, setting_columns(table)), sort=False):
+        yield literal(label), rows
 
 
 def line_style(index: int) -> Style:
@@ -39,24 +51,8 @@ def literal(name: object) -> str:
 
 def legend(ax: Axes, artists: Sequence[Artist], **options: Any) -> Legend:
     """Explicit labels keep a name that starts with an underscore in the legend."""
-    labels = [str(artist.get_label()) for artist in artists]
-    return ax.legend(artists, labels, fontsize="small", **options)
-
-
-def clear_legend(ax: Axes, artists: Sequence[Artist]) -> None:
-    """A legend that covers nothing: the axes grow a strip for it, or a long one goes beside them.
-
-    Call it once the data, the scale and the limits are set.
-    """
-    box = legend(ax, artists, loc="upper right").get_window_extent()
-    share = (box.height / ax.bbox.height) * 1.15 + 0.04  # A layout engine may shrink the axes.
-    if share > 0.5:
-        legend(ax, artists, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        return
-    scale = ax.yaxis.get_transform()
-    bottom, top = scale.transform(ax.get_ylim())
-    (top,) = scale.inverted().transform([bottom + (top - bottom) / (1 - share)])
-    ax.set_ylim(top=top, auto=None)  # What is drawn here later still rescales the axes.
+    texts = [str(artist.get_label()) for artist in artists]
+    return ax.legend(artists, texts, fontsize="small", **options)
 
 
 def only(table: pd.DataFrame, column: str) -> str:

@@ -1,33 +1,24 @@
 """Plots of how runs progress."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter
 
 from sfabc_jax._results.result import History
-from sfabc_jax.plot._axes import Style, axes, clear_legend, finish, line_style, literal, only
-from sfabc_jax.stats._measures import first_successes
-from sfabc_jax.stats._runs import (
-    SUCCESS_TOLERANCE,
-    Optimum,
-    checked,
-    errors,
-    grouped,
-    present,
-    require,
-    sign,
-)
+from sfabc_jax.plot._axes import Style, axes, finish, line_style, lines_of, only
+from sfabc_jax.plot._legends import clear_legend
+from sfabc_jax.stats._groups import RUN_ID, identified, setting_columns
+from sfabc_jax.stats._results import Histories, as_histories
+from sfabc_jax.stats._runs import errors, require, sign
 
 ERROR_FLOOR = 1e-8
-_FIELDS = ("cycle", "evaluations", "f", "violation", "epsilon", "delta")
+_MOST_TIMES = 2000
 
 
 def convergence(
-    history: History | pd.DataFrame | None,
+    history: Histories,
     *,
     f_star: float | None = None,
     band: tuple[float, float] = (0.25, 0.75),
@@ -40,7 +31,7 @@ def convergence(
     band once both its quantiles are. The legend counts the runs that end feasible.
 
     Args:
-        history: `result.history`, or a DataFrame of histories.
+        history: Results with a history, or a table of histories.
         f_star: If given, plot the error on a log scale, with errors below 1e-8 drawn at 1e-8.
         band: The band's two quantiles, where 0 is the best run.
         maximize: Whether a larger f is better, for a history with no `maximize` column.
@@ -55,7 +46,7 @@ def convergence(
     records["loss"] = loss.where(records["feasible"], np.inf)
 
     ax, lines = axes(ax), []
-    for index, (name, group) in enumerate(_series(records)):
+    for index, (name, group) in enumerate(lines_of(records)):
         evaluations, values = _aligned(group, "evaluations", "loss")
         count = f"{np.isfinite(values[:, -1]).sum()}/{len(values)} feasible"
         label = f"{name} ({count})" if name else count
@@ -72,7 +63,7 @@ def convergence(
 
 
 def violation(
-    history: History | pd.DataFrame | None,
+    history: Histories,
     *,
     band: tuple[float, float] = (0.25, 0.75),
     ax: Axes | None = None,
@@ -82,13 +73,14 @@ def violation(
     Lines are medians over runs. The scale is logarithmic, but linear near 0.
 
     Args:
-        history: `result.history`, or a DataFrame of histories.
+        history: Results with a history, or a table of histories.
         band: The two quantiles of the band about the violation.
         ax: The axes to draw on.
     """
     records = _records(history)
-    require(records, _FIELDS)
-    only(records, "setting")
+    require(records, History._fields)
+    for column in setting_columns(records):
+        only(records, column)
     title = ", ".join(filter(None, [only(records, "problem"), only(records, "method")]))
     levels = _levels(band)
     ax, lines = axes(ax), []
@@ -104,81 +96,23 @@ def violation(
     return finish(ax, title=title, xlabel="cycle", ylabel="violation and tolerances")
 
 
-def solved(
-    history: History | pd.DataFrame | None,
-    *,
-    f_star: Optimum | None = None,
-    tolerance: float = SUCCESS_TOLERANCE,
-    maximize: bool = False,
-    ax: Axes | None = None,
-) -> Axes:
-    """The share of each method's runs that have succeeded against evaluations, over all problems.
-
-    Args:
-        history: `result.history`, a DataFrame of histories, or one of runs stopped by `target`.
-        f_star: The best-known f, as in `stats.success`.
-        tolerance: The largest error of a feasible run that counts as a success.
-        maximize: Whether a larger f is better, for a history with no `maximize` column.
-        ax: The axes to draw on.
-    """
-    records = _records(history, maximize)
-    if f_star is None and (records["problem"] == "").all():
-        raise ValueError("this history names no problem: pass its best-known value as f_star")
-    outcomes = first_successes(records, [], f_star, tolerance)
-    end = max(records["evaluations"].max(), 1) * 1.1
-    start = max(np.nanmin([outcomes["evaluations"].min(), end / 5]), 1) / 2
-
-    ax, lines = axes(ax), []
-    for index, (name, group) in enumerate(_series(outcomes)):
-        times = np.sort(group["evaluations"].dropna())
-        shares = np.append(np.arange(times.size + 1), times.size) / len(group)
-        count = f"{times.size}/{len(group)} solved"
-        label = f"{name} ({count})" if name else count
-        lines += ax.step(
-            [start, *times, end], shares, where="post", label=label, **line_style(index)
-        )
-    ax.set(xscale="log", xlim=(start, end), ylim=(-0.02, 1.02))
-    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if end < 300 * start else (1,)))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.grid(alpha=0.3)
-    ax.set_yticks(np.linspace(0, 1, 6))
-    clear_legend(ax, lines)
-    return finish(ax, xlabel="evaluations", ylabel=f"runs solved to {tolerance:g}")
-
-
-def _records(history: History | pd.DataFrame | None, maximize: bool = False) -> pd.DataFrame:
-    """Either form of a history, as a checked table."""
-    if history is None:
-        raise ValueError("there is no history: ask for one, as in solve(..., history=100)")
-    table: pd.DataFrame = history
-    if all(hasattr(history, name) for name in _FIELDS) and not isinstance(history, pd.DataFrame):
-        fields = {name: np.asarray(getattr(history, name)) for name in _FIELDS}
-        if fields["f"].ndim > 2:
-            raise ValueError(f"a history has the shape (runs, records), got {fields['f'].shape}")
-        table = pd.DataFrame({name: field.ravel() for name, field in fields.items()})
-        table["run"] = np.arange(fields["f"].size) // fields["f"].shape[-1]
-    require(table, ["evaluations"])
-    defaults = {"problem": "", "run": 0, "maximize": maximize}
-    return checked(table.assign(**{k: v for k, v in defaults.items() if k not in table}))
-
-
-def _series(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """The label and the rows of each line."""
-    keys = present(table, ["method", "setting"])
-    for key, group in grouped(table, keys) if keys else [((), table)]:
-        parts = (f"setting {v}" if k == "setting" else v for k, v in zip(keys, key, strict=True))
-        yield ", ".join(map(literal, parts)), group
+def _records(history: Histories, maximize: bool = False) -> pd.DataFrame:
+    records = as_histories(history, maximize)
+    return identified(records.fillna({"run": 0}), history=True)
 
 
 def _aligned(records: pd.DataFrame, clock: str, column: str) -> tuple[np.ndarray, np.ndarray]:
     """Common times, and each run's latest value at each: runs spend evaluations unevenly."""
     records = records.sort_values(clock, kind="stable")
-    runs = grouped(records, ["run"])
-    times = np.unique(records[clock].groupby(runs.cumcount()).max())
+    runs = records.groupby(RUN_ID)
+    each_improvement = "cycle" in records and (records["cycle"] == records["evaluations"]).all()
+    if runs.size().nunique() == 1 and not each_improvement:
+        times = np.unique(records[clock].groupby(runs.cumcount()).max())
+    else:  # Records at uneven times: each value holds until just before the next.
+        times = np.union1d(records[clock], records[clock] - 1)[1:]
+        times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))]
     values = [
-        run[column].to_numpy()[np.searchsorted(run[clock], times, side="right") - 1]
+        np.append(np.inf, run[column])[np.searchsorted(run[clock], times, side="right")]
         for _, run in runs
     ]
     return times, np.array(values, float)

@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 
 from sfabc_jax.plot._axes import axes, finish, legend, literal, only
 from sfabc_jax.stats import _runs
-from sfabc_jax.stats._runs import checked, require
+from sfabc_jax.stats._groups import final_rows, setting_columns, swept_rows
+from sfabc_jax.stats._results import Runs, as_runs
+from sfabc_jax.stats._runs import require
 
 _MOST_LEVELS = 16
 _BINS = 6
@@ -15,7 +17,7 @@ _SCALES = {"rank": "mean rank (lower is better)", "feasible": "feasible rate"}
 
 
 def heatmap(
-    runs: pd.DataFrame,
+    runs: Runs,
     x: str,
     y: str | None = None,
     *,
@@ -25,17 +27,20 @@ def heatmap(
     """The mean response at each value of two parameters, over all other parameters and problems.
 
     Args:
-        runs: A sweep's runs.
+        runs: A sweep's runs, of one method with one set of options and one budget. Other
+            methods are left out if they lack the parameters.
         x: The parameter along the horizontal axis. One with over 16 values is cut into 6 bins.
         y: The parameter along the vertical axis, or None for a single row.
         response: `"rank"` (see `stats.ranks`), `"feasible"`, or a column that is finite for every
             run. `"f"` needs one problem and no infeasible run.
         ax: The axes to draw on.
     """
-    runs = checked(runs)
-    require(runs, [x] if y is None else [x, y])
-    if runs[[x, y or x]].isna().any(axis=None):
-        raise ValueError("a parameter of the heat map has missing values")
+    runs, shown = as_runs(runs), [x] if y is None else [x, y]
+    require(runs, shown)
+    runs = final_rows(swept_rows(runs, shown), shown, warn=False)
+    for column in ["method", *setting_columns(runs)]:
+        if column in ("method", "options", "budget") and not {column, "method"} & {*shown}:
+            only(runs, column)
     problems = runs["problem"].nunique()
     title = only(runs, "problem") if problems == 1 or response == "f" else f"{problems} problems"
     values = _runs.response(runs, response)
@@ -89,21 +94,24 @@ def sensitivity(indices: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Bars of first-order and total Sobol indices, with their intervals and the noise level.
 
     Args:
-        indices: One problem's rows of `stats.sobol`.
+        indices: One problem's rows of `stats.sobol`, or the pooled ones, of either order.
         ax: The axes to draw on.
     """
     orders = {"first": "first order", "total": "total"}
+    if "second" in getattr(indices, "columns", ()):
+        orders = {"second": "second order"}
     ends = [order + end for order in orders for end in ("", "_low", "_high")]
     require(indices, ["parameter", "noise", *ends])
     title = only(indices, "problem")
-    only(indices, "method")
+    for column in ("method", "options", "budget", "checkpoint"):
+        only(indices, column)
 
     ax, places = axes(ax), np.arange(len(indices))
     keys: list[Artist] = []
     for index, (order, label) in enumerate(orders.items()):
         value, low, high = indices[[order, f"{order}_low", f"{order}_high"]].to_numpy(float).T
-        x = places + 0.38 * (index - 0.5)
-        bars = ax.bar(x, value, 0.38, color="C0", alpha=(0.45, 1.0)[index])
+        x = places + 0.38 * (index - (len(orders) - 1) / 2)
+        bars = ax.bar(x, value, 0.38, color="C0", alpha=0.45 if order == "first" else 1.0)
         ax.vlines(x, low, high, color="black", linewidth=1)
         bars[0].set_label(label)
         keys.append(bars[0])

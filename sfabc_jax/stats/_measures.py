@@ -4,37 +4,49 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sfabc_jax.stats._groups import RUN_ID, final_rows, group_columns, identified
+from sfabc_jax.stats._results import Runs, as_runs, table
 from sfabc_jax.stats._runs import (
+    EQUALITY_TOLERANCE,
     SUCCESS_TOLERANCE,
     Columns,
     Optimum,
-    checked,
     errors,
-    group_columns,
     grouped,
-    present,
     require,
+    run_ranks,
     sign,
 )
 
-_EQUALITY_TOLERANCE = 1e-4
 _VIOLATION_LEVELS = (1.0, 1e-2, 1e-4)
 
 
-def summary(runs: pd.DataFrame, *, by: Columns | None = None) -> pd.DataFrame:
+def ranks(runs: Runs) -> pd.Series:
+    """Each run's rank among the runs of its problem, from near 0 (best) to near 1 (worst).
+
+    The rank is the share of those runs that are better, with ties counting half. Feasible runs
+    come first, by f, then the others, by violation. Values that agree to 12 significant digits
+    tie. A table with a `checkpoint` column is ranked checkpoint by checkpoint.
+    """
+    return run_ranks(runs if isinstance(runs, pd.DataFrame) else table(runs))
+
+
+def summary(runs: Runs, *, by: Columns | None = None) -> pd.DataFrame:
     """Statistics of f over each group's feasible runs, beside how many those are.
 
     Args:
-        runs: One row a run.
-        by: The columns that make a group. The default is whichever of `problem`, `method`,
-            `setting` and `checkpoint` the table has. Problems are always kept apart.
+        runs: One row a run. Of a history, each run's last record counts.
+        by: The columns that make a group, whose runs are pooled whatever else they differ in. By
+            default a group is one setting of one method, on one problem and at one checkpoint.
+            Problems are always kept apart.
 
     Returns:
         One row a group, with `runs`, `feasible` (a count), `best`, `median`, `mean`, `worst`,
         `std` (the sample standard deviation) and `least_violation`.
     """
-    runs = checked(runs)
+    runs = as_runs(runs)
     keys = list(dict.fromkeys(["problem", *group_columns(runs, by)]))
+    runs = final_rows(runs, keys)
     groups = grouped(runs.assign(f=runs["f"].where(runs["feasible"])), keys)
     f, maximize = groups["f"], groups["maximize"].any()
     low, high = f.min(), f.max()
@@ -54,19 +66,24 @@ def summary(runs: pd.DataFrame, *, by: Columns | None = None) -> pd.DataFrame:
 def first_successes(
     records: pd.DataFrame, keys: list[str], f_star: Optimum | None, tolerance: float
 ) -> pd.DataFrame:
-    """One row a run: was it ever `feasible`, and its `evaluations` at first success, or NaN."""
+    """One row a run: its first, with whether it was ever `feasible` and ever `solved`.
+
+    Its `evaluations` are those of its first success, or NaN.
+    """
     require(records, ["run", "evaluations"])
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be at least 0, got {tolerance}")
     solved = records["feasible"] & (errors(records, f_star) <= tolerance)
-    records = records.assign(evaluations=records["evaluations"].where(solved).astype(float))
-    one_run = dict.fromkeys([*keys, *present(records, ["problem", "method", "setting"]), "run"])
-    groups = grouped(records, list(one_run))
-    return groups.agg({"feasible": "any", "evaluations": "min"}).reset_index()
+    records = identified(records, keys, history=True)
+    records = records.assign(solved=solved, evaluations=records["evaluations"].where(solved))
+    measures = {"feasible": "any", "solved": "any", "evaluations": "min"}
+    outcomes = records.astype({"evaluations": float}).groupby(RUN_ID).agg(measures)
+    first = records.drop_duplicates(RUN_ID).drop(columns=list(measures))
+    return first.join(outcomes, on=RUN_ID).reset_index(drop=True)
 
 
 def success(
-    runs: pd.DataFrame,
+    runs: Runs,
     *,
     f_star: Optimum | None = None,
     tolerance: float = SUCCESS_TOLERANCE,
@@ -90,10 +107,10 @@ def success(
         One row a group, with `runs`, `feasible_rate`, `success_rate` and `success_performance`,
         which is NaN where no run succeeded.
     """
-    runs = checked(runs)
+    runs = as_runs(runs)
     keys = group_columns(runs, by)
     groups = grouped(first_successes(runs, keys, f_star, tolerance), keys)
-    rate = groups["evaluations"].count() / groups.size()
+    rate = groups["solved"].mean()
     columns = {
         "runs": groups.size(),
         "feasible_rate": groups["feasible"].mean(),
@@ -118,8 +135,9 @@ def error_table(runs: pd.DataFrame, *, f_star: Optimum | None = None) -> pd.Data
             median run `c` (those violated by more than 1, 0.01 and 0.0001) and the mean `v`.
         f_star: The best-known f, as in `success`.
     """
-    runs = checked(runs)
+    runs = as_runs(runs)
     require(runs, ["checkpoint"])
+    runs = final_rows(runs)
     runs["error"] = errors(runs, f_star)
     shortfall = runs["violation"]
     if "g" in runs or "h" in runs:
@@ -136,9 +154,9 @@ def error_table(runs: pd.DataFrame, *, f_star: Optimum | None = None) -> pd.Data
 
 
 def excess(g: ArrayLike, h: ArrayLike) -> np.ndarray:
-    """The report's G and H: how far each constraint is from holding. NaN is infinitely far."""
+    """CEC 2006's G and H: how far each constraint is from holding. NaN is infinitely far."""
     g, h = np.ravel(g), np.abs(np.ravel(h))
-    amounts = np.concatenate([np.maximum(g, 0.0), np.where(h <= _EQUALITY_TOLERANCE, 0.0, h)])
+    amounts = np.concatenate([np.maximum(g, 0.0), np.where(h <= EQUALITY_TOLERANCE, 0.0, h)])
     return np.where(np.isnan(amounts), np.inf, amounts)
 
 

@@ -1,4 +1,4 @@
-"""What a table of runs means: its columns, its groups, and the order of its rows."""
+"""What a table of runs means: its columns, and which of two runs is better."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -10,7 +10,7 @@ import problems_jax
 Columns = str | Sequence[str]
 Optimum = float | Mapping[str, float]
 
-GROUP_COLUMNS = ("problem", "method", "setting", "checkpoint")
+EQUALITY_TOLERANCE = 1e-4
 SUCCESS_TOLERANCE = 1e-4
 # Without this, a rank test finds a winner in the round-off of runs that reached one optimum.
 TIE_DIGITS = 12
@@ -29,16 +29,23 @@ def require(table: pd.DataFrame, columns: Iterable[str]) -> None:
 def checked(runs: pd.DataFrame) -> pd.DataFrame:
     """A checked copy, indexed from 0, with boolean `feasible` and `maximize` columns."""
     require(runs, ["problem", "f", "violation"])
-    for name in present(runs, GROUP_COLUMNS):
+    for name in present(runs, ["problem", "method", "checkpoint"]):
         if runs[name].isna().any():
             raise ValueError(
-                f"column {name!r} has missing values; pandas.read_csv turns a name such as 'NA' "
-                "into one unless it is given keep_default_na=False: use stats.read_csv"
+                f"column {name!r} has missing values. Fill it in each table before joining them. "
+                "pandas.read_csv also turns a name such as 'NA' into one unless it is given "
+                "keep_default_na=False: use stats.read_csv"
             )
     runs = runs.reset_index(drop=True).astype({"f": float, "violation": float})
-    feasible = _flags(runs["feasible"]) if "feasible" in runs else runs["violation"] == 0
-    stated = _flags(runs["maximize"].dropna()) if "maximize" in runs else pd.Series(dtype=bool)
-    maximize = stated.reindex(runs.index, fill_value=False)
+    feasible, maximize = runs["violation"] == 0, pd.Series(False, index=runs.index)
+    if "feasible" in runs:
+        stated = _flags(runs["feasible"].dropna())
+        feasible[stated.index] = stated
+    if "maximize" in runs:
+        stated = _flags(runs["maximize"].dropna())
+        # A row that does not say, such as an outside optimiser's, follows its problem's others.
+        maximize = runs["problem"].isin(runs["problem"][stated.index[stated]])
+        maximize[stated.index] = stated
     return runs.assign(feasible=feasible & np.isfinite(runs["f"]), maximize=maximize)
 
 
@@ -54,13 +61,6 @@ def present(table: pd.DataFrame, columns: Iterable[str]) -> list[str]:
 
 def listed(columns: Columns) -> list[str]:
     return [columns] if isinstance(columns, str) else list(columns)
-
-
-def group_columns(runs: pd.DataFrame, by: Columns | None) -> list[str]:
-    """The columns that `by` names, or else the usual ones."""
-    columns = present(runs, GROUP_COLUMNS) if by is None else listed(by)
-    require(runs, columns)
-    return columns
 
 
 def grouped(table: pd.DataFrame, columns: list[str]) -> "pd.api.typing.DataFrameGroupBy":
@@ -81,6 +81,20 @@ def best_known(name: str) -> float | None:
         return None
 
 
+def dimension_of(problem: str, given: int | Mapping[str, int] | None) -> int:
+    """A problem's number of variables: the one given, or else a packaged problem's."""
+    if (found := given.get(problem) if isinstance(given, Mapping) else given) is not None:
+        if not found >= 1:
+            raise ValueError(f"dimension must be at least 1, got {found}")
+        return int(found)
+    try:
+        return problems_jax.get(problem)._variables.size
+    except ValueError:
+        raise ValueError(
+            f"the number of variables of problem {problem!r} is not known: pass it as dimension"
+        ) from None
+
+
 def errors(runs: pd.DataFrame, f_star: Optimum | None) -> pd.Series:
     """How much worse each f is than its problem's best-known value."""
     if f_star is not None and not isinstance(f_star, Mapping | pd.Series):
@@ -94,13 +108,8 @@ def errors(runs: pd.DataFrame, f_star: Optimum | None) -> pd.Series:
     return sign(runs) * (runs["f"] - runs["problem"].map(optima).astype(float))
 
 
-def ranks(runs: pd.DataFrame) -> pd.Series:
-    """Each run's rank among the runs of its problem, from near 0 (best) to near 1 (worst).
-
-    The rank is the share of those runs that are better, with ties counting half. Feasible runs
-    come first, by f, then the others, by violation. Values that agree to 12 significant digits
-    tie. A table with a `checkpoint` column is ranked checkpoint by checkpoint.
-    """
+def run_ranks(runs: pd.DataFrame) -> pd.Series:
+    """`stats.ranks` of a table."""
     table = checked(runs)
     value = np.where(table["feasible"], sign(table) * table["f"], table["violation"])
     value[np.isnan(value) | ~np.isfinite(table["f"])] = np.inf
@@ -117,7 +126,7 @@ def ranks(runs: pd.DataFrame) -> pd.Series:
 def response(runs: pd.DataFrame, column: str) -> pd.Series:
     """A number for every run that is safe to average: its rank, or a column's value."""
     if column == "rank" and column not in runs:
-        return ranks(runs)
+        return run_ranks(runs)
     require(runs, [column])
     if column == "f" and not runs["feasible"].all():
         raise ValueError(

@@ -8,17 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sfabc_jax.stats._runs import (
-    GROUP_COLUMNS,
-    Columns,
-    checked,
-    group_columns,
-    grouped,
-    present,
-    ranks,
-    require,
-    response,
-)
+from sfabc_jax.stats._comparisons import comparisons
+from sfabc_jax.stats._groups import final_rows, group_columns
+from sfabc_jax.stats._results import Runs, as_runs
+from sfabc_jax.stats._runs import Columns, grouped, response
 
 RESAMPLES = 999
 
@@ -39,28 +32,13 @@ def holm(p: ArrayLike) -> np.ndarray:
     return np.minimum(adjusted, 1.0)
 
 
-def _contests(runs: pd.DataFrame, between: str) -> tuple[pd.DataFrame, list[str]]:
-    """Ranked runs, and the columns that mark off each comparison of the `between` column."""
-    runs = checked(runs)
-    require(runs, [between])
-    if between in ("problem", "checkpoint"):
-        raise ValueError(f"runs are ranked within each {between}, so it cannot be compared")
-    if runs[between].nunique() < 2:
-        raise ValueError(f"a comparison needs at least two values in column {between!r}")
-    # A setting fixes every swept parameter, so comparing a parameter's values pools settings.
-    pooled = {between} if between == "method" else {between, "setting"}
-    keys = [name for name in present(runs, GROUP_COLUMNS) if name not in pooled]
-    return runs.assign(rank=ranks(runs)), keys
-
-
-def mann_whitney(
-    runs: pd.DataFrame, *, between: str = "method", alpha: float = 0.05
-) -> pd.DataFrame:
+def mann_whitney(runs: Runs, *, between: str = "method", alpha: float = 0.05) -> pd.DataFrame:
     """Two-sided Mann-Whitney U tests of each pair of methods on each problem, ordered by `ranks`.
 
     Args:
         runs: One row a run.
-        between: The column whose values are compared.
+        between: The column whose values are compared. Where a method has several settings that
+            the others lack, each is compared by itself, under a name such as `sfabc, sn=10`.
         alpha: The chance of any false winner in the whole table.
 
     Returns:
@@ -69,12 +47,12 @@ def mann_whitney(
         `better` names the winner where `p_holm <= alpha`, and is None elsewhere.
     """
     check_probability("alpha", alpha)
-    runs, keys = _contests(runs, between)
+    runs, keys = comparisons(as_runs(runs), between)
     from scipy.stats import mannwhitneyu
 
     rows = []
-    for key, contest in grouped(runs, keys):
-        samples = [(name, group["rank"]) for (name,), group in grouped(contest, [between])]
+    for key, block in grouped(runs, keys):
+        samples = [(name, group["rank"]) for (name,), group in grouped(block, [between])]
         for (a, first), (b, second) in itertools.combinations(samples, 2):
             u, p = mannwhitneyu(-first.to_numpy(), -second.to_numpy())
             # Some SciPy releases give NaN when every run ties.
@@ -96,7 +74,7 @@ class Friedman(NamedTuple):
     p: float
 
 
-def friedman(runs: pd.DataFrame, *, between: str = "method") -> Friedman:
+def friedman(runs: Runs, *, between: str = "method") -> Friedman:
     """Friedman's test of whether methods differ over a set of problems.
 
     On each problem the methods are placed by the mean of their runs' `ranks`.
@@ -108,17 +86,9 @@ def friedman(runs: pd.DataFrame, *, between: str = "method") -> Friedman:
     Returns:
         `(ranks, statistic, p)`, with the mean places sorted best first.
     """
-    runs, keys = _contests(runs, between)
-    scores = grouped(runs, [*keys, between])["rank"].mean().unstack(between)
-    if (gaps := np.argwhere(scores.isna())).size:
-        row, column = gaps[0]
-        raise ValueError(
-            f"Friedman's test needs every {between} on every problem, but "
-            f"{scores.columns[column]!r} has no run on {scores.index[row]!r}"
-        )
     from scipy.stats import chi2
 
-    places = scores.round(12).rank(axis="columns")
+    places = _places(runs, between)
     # SciPy's friedmanchisquare, which this equals, refuses two methods.
     centred = places.to_numpy() - (places.shape[1] + 1) / 2
     freedom, spread = places.shape[1] - 1, np.sum(centred**2)
@@ -127,8 +97,54 @@ def friedman(runs: pd.DataFrame, *, between: str = "method") -> Friedman:
     return Friedman(mean_places, statistic, float(chi2.sf(statistic, freedom)))
 
 
+def _places(runs: Runs, between: str) -> pd.DataFrame:
+    """Each method's place (a column) on each problem (a row)."""
+    runs, keys = comparisons(as_runs(runs), between)
+    scores = grouped(runs, [*keys, between])["rank"].mean().unstack(between)
+    if (gaps := np.argwhere(scores.isna())).size:
+        row, column = gaps[0]
+        raise ValueError(
+            f"Friedman's test needs every {between} on every problem, but "
+            f"{scores.columns[column]!r} has no run on {scores.index[row]!r}"
+        )
+    return scores.round(12).rank(axis="columns")
+
+
+def nemenyi(runs: Runs, *, between: str = "method", alpha: float = 0.05) -> pd.DataFrame:
+    """Nemenyi's test of each pair of methods over a set of problems: the step after `friedman`.
+
+    Two methods differ if their mean ranks are at least the critical difference apart (Demšar,
+    Statistical Comparisons of Classifiers over Multiple Data Sets, JMLR 7, 2006).
+
+    Args:
+        runs: One row a run, with every method on every problem.
+        between: The column whose values are compared, as in `mann_whitney`.
+        alpha: The chance of any false winner in the whole table.
+
+    Returns:
+        One row a pair `a` and `b`, the better first, with their mean ranks `rank_a` and `rank_b`,
+        the `critical_difference`, and `p`, which already allows for the number of pairs. `better`
+        is `a` where `p <= alpha`, and None elsewhere.
+    """
+    check_probability("alpha", alpha)
+    from scipy.stats import studentized_range
+
+    places = _places(runs, between)
+    problems, methods = places.shape
+    means = places.mean().sort_values(kind="stable")
+    a, b = (means.iloc[side] for side in np.triu_indices(methods, 1))
+    spread = studentized_range(
+        methods, np.inf, scale=np.sqrt(methods * (methods + 1) / problems / 12)
+    )
+    # Each p takes an integral, and many pairs are equally far apart.
+    gaps, which = np.unique(np.round(b.to_numpy() - a.to_numpy(), 12), return_inverse=True)
+    table = pd.DataFrame({"a": a.index, "b": b.index, "rank_a": a.array, "rank_b": b.array})
+    table = table.assign(critical_difference=spread.isf(alpha), p=spread.sf(gaps)[which])
+    return table.assign(better=table["a"].astype(object).where(table["p"] <= alpha, None))
+
+
 def bootstrap(
-    runs: pd.DataFrame,
+    runs: Runs,
     column: str = "f",
     *,
     statistic: Callable[..., np.ndarray] = np.mean,
@@ -152,8 +168,9 @@ def bootstrap(
         NaN for fewer than two values, and has no width when they are all equal.
     """
     check_probability("confidence", confidence)
-    runs = checked(runs)
+    runs = as_runs(runs)
     keys = group_columns(runs, by)
+    runs = final_rows(runs, keys)
     if column == "f":
         keys = list(dict.fromkeys(["problem", *keys]))
     values = runs["f"].where(runs["feasible"]) if column == "f" else response(runs, column)

@@ -231,3 +231,18 @@ def test_colony_follows_unbounded_and_logarithmic_variables(ax):
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     assert -1 < left < 0.2 and 0.9 < right < 2
     assert 1e-4 < bottom < 1e-3 and 10 < top < 100
+
+
+@pytest.mark.parametrize("count", [1, 3, 6, 20])
+def test_a_legend_leaves_the_data_their_room(count):
+    import matplotlib.pyplot as plt
+
+    lines = [long_form(method=f"method {k}", f=3.0 * k, violation=0.0) for k in range(count)]
+    ax = plot.solved(pd.concat(lines), f_star=9.0)
+    assert_legend_is_clear(ax)
+    (left, bottom), (right, top) = ax.transData.transform(
+        [(x, y) for x, y in zip(ax.get_xlim(), (0, 1), strict=True)]
+    )
+    assert top - bottom > 2.4 * ax.figure.dpi and right - left > 4.4 * ax.figure.dpi
+    assert ax.figure.bbox.contains(*ax.get_legend().get_window_extent().p0)
+    plt.close(ax.figure)
