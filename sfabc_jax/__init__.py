@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from sfabc_jax import plot, stats
     from sfabc_jax._sensitivity.analysis import sensitivity
     from sfabc_jax._studies.sweeps import sweep
+    from sfabc_jax._studies.tuning.result import Tuning
+    from sfabc_jax._studies.tuning.tune import tune
 
 __version__ = "0.2.0"
 
@@ -35,6 +37,7 @@ __all__ = [
     "Sensitivity",
     "State",
     "Status",
+    "Tuning",
     "Verdict",
     "init",
     "load",
@@ -47,6 +50,7 @@ __all__ = [
     "stats",
     "step",
     "sweep",
+    "tune",
 ]
 
 
@@ -56,6 +60,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name == "sweep":
         return importlib.import_module(f"{__name__}._studies.sweeps").sweep
+    if name in ("tune", "Tuning"):
+        return getattr(importlib.import_module(f"{__name__}._studies.tuning.tune"), name)
     if name == "sensitivity":
         return importlib.import_module(f"{__name__}._sensitivity.analysis").sensitivity
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,6 +18,7 @@ _COMMANDS = {
     "solve": "solve your own problem, or a built-in one",
     "reproduce": "run the paper's experiments, or the CEC 2006 or CEC 2020 protocol",
     "sweep": "try many settings of a method's parameters",
+    "tune": "race settings of a method's parameters, and validate the winner",
     "problems": "list the built-in problems",
     "benchmark": "measure compile time and evaluations a second on this device",
 }

@@ -77,7 +77,9 @@ def add_study(parser: argparse.ArgumentParser) -> None:
     add("--distributed", action="store_true", help="let JAX find those three, as on Slurm or TPUs")
 
 
-def load_problems(specs: Iterable[str], data: Path | None = None) -> dict[str, Problem]:
+def load_problems(
+    specs: Iterable[str], data: Path | None = None, first: int = 0
+) -> dict[str, Problem]:
     problems = []
     for spec in specs:
         if spec in SUITES:
@@ -89,7 +91,7 @@ def load_problems(specs: Iterable[str], data: Path | None = None) -> dict[str, P
             with blaming_user(spec):
                 point = jax.ShapeDtypeStruct((problem._variables.size,), working_float())
                 jax.eval_shape(problem._values, point)
-    return inputs.named(problems)
+    return inputs.named(problems, first)
 
 
 def default_folder(command: str, settings: object) -> Path:

@@ -1,10 +1,17 @@
 """Writes files so that a crash leaves the old content or the new, never a part."""
 
 import contextlib
+import math
 import os
+import re
 import secrets
 import shutil
+import time
 from pathlib import Path
+
+_PARTIAL = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.tmp")
+_NAME_LENGTH = 100  # of the target's name within a partial file's, which must not get too long
+_STARTED = time.time()
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
@@ -13,7 +20,7 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     if target.exists() and not target.is_file() and not target.is_dir():
         target.write_bytes(data)  # a pipe or a device must not be replaced
         return
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    partial = target.with_name(f".{target.name[:_NAME_LENGTH]}.{secrets.token_hex(4)}.tmp")
     try:
         with partial.open("xb") as file:
             file.write(data)
@@ -28,6 +35,18 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
         if partial.exists():
             partial.unlink()
     _sync_folder(target.parent)
+    # A newer one may belong to another process that is writing the same file now.
+    remove_partials(target.parent, target.name, before=_STARTED)
+
+
+def remove_partials(folder: Path, name: str | None = None, before: float = math.inf) -> None:
+    """Removes what killed writers left of the file with this name, or else of any file."""
+    with contextlib.suppress(OSError):
+        for entry in os.listdir(folder):
+            match = _PARTIAL.fullmatch(entry)
+            wanted = match and (name is None or match["target"] == name[:_NAME_LENGTH])
+            if wanted and (folder / entry).stat().st_mtime < before:
+                (folder / entry).unlink()
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,26 +1,34 @@
-"""The settings that a sweep tries."""
+"""The settings that a sweep tries: a grid, a sample of ranges, or the user's own list."""
 
+import dataclasses
 import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
-from sfabc_jax._methods.base import Method, Range, check_number, check_size
+from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._results.space import working_float
+from sfabc_jax._studies.sampling import DESIGNS, check_log, sobol, spread
+from sfabc_jax._studies.settings import Settings, as_column, column_name
+from sfabc_jax.stats._tables import value_text
 
-DESIGNS = ("grid", "sobol", "saltelli")
+Parameters: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 
 _DEFAULT_SAMPLES = 64
-_LOG_ORIGINS = {"dec": 1.0}  # what matters about dec is how far it is from 1
 
 
 @dataclass(frozen=True)
 class Design:
-    kind: str
-    parameters: dict[str, list[float]]  # a grid's values, or the two ends of each range
+    """`parameters` holds a grid's values, the ends of each range, or a list's columns."""
+
+    method: Method
+    kind: str  # one of DESIGNS, or "list"
+    parameters: dict[str, list[Any]]
     samples: int | None
     log: list[str]
 
@@ -28,34 +36,50 @@ class Design:
     def checked(
         cls,
         method: Method,
-        parameters: Mapping[str, ArrayLike],
+        parameters: Parameters,
         kind: str,
         samples: int | None,
         log: str | Sequence[str],
     ) -> "Design":
         if kind not in DESIGNS:
             raise ValueError(f"design must be one of {', '.join(DESIGNS)}, got {kind!r}")
-        if not isinstance(parameters, Mapping) or not parameters:
-            raise ValueError('parameters must map names to values, such as {"cp": [1, 10, 100]}')
-        values = {name: _values(method, name, given) for name, given in parameters.items()}
+        if isinstance(parameters, pd.DataFrame):
+            parameters = _rows(parameters)
+        if isinstance(parameters, str) or not isinstance(parameters, Mapping | Sequence):
+            parameters = {}
+        if not parameters:
+            raise ValueError(
+                'parameters must map names to values, such as {"cp": [1, 10, 100]}, or list '
+                'settings, such as [{}, {"cp": 10}]'
+            )
         log = [log] if isinstance(log, str) else list(log)
+        if not isinstance(parameters, Mapping):
+            if kind != "grid" or samples is not None or log:
+                raise ValueError("design, samples and log are not for a list of settings")
+            return cls(method, "list", _listed(method, parameters), len(parameters), [])
+        values = {name: _values(method, name, given) for name, given in parameters.items()}
         if kind == "grid":
             if samples is not None or log:
                 raise ValueError("samples and log are for the designs sobol and saltelli")
-            return cls(kind, values, None, [])
+            return cls(method, kind, values, None, [])
         samples = check_size(
             "samples", _DEFAULT_SAMPLES if samples is None else samples, Range(2, 2**30)
         )
         if kind == "saltelli" and samples & (samples - 1):
             raise ValueError(f"a Saltelli design's samples must be a power of two, got {samples}")
         for name, ends in values.items():
-            if len(ends) != 2 or ends[0] > ends[1]:
+            if name not in method._numbers():
+                raise ValueError(
+                    f"{name} is fixed when compiling, so it cannot be sampled from a range: "
+                    "give its values in a list of settings"
+                )
+            if len(ends) != 2 or None in ends or ends[0] > ends[1]:
                 raise ValueError(f"the design {kind} needs a low and a high {name}, got {ends}")
         for name in log:
             if name not in values:
                 raise ValueError(f"log names {name!r}, which is not swept")
-            _check_log(name, values[name][0])
-        return cls(kind, values, samples, [name for name in values if name in log])
+            check_log(name, values[name][0])
+        return cls(method, kind, values, samples, [name for name in values if name in log])
 
     @property
     def size(self) -> int:
@@ -63,67 +87,86 @@ class Design:
             return math.prod(map(len, self.parameters.values()))
         return self.samples * (len(self.parameters) + 2 if self.kind == "saltelli" else 1)
 
-    def settings(self, seed: Sequence[int]) -> dict[str, np.ndarray]:
-        """A column for each parameter. A grid's last parameter changes fastest."""
-        if self.samples is None:
-            axes = np.meshgrid(*self.parameters.values(), indexing="ij")
-            return {name: axis.ravel() for name, axis in zip(self.parameters, axes, strict=True)}
-        count = len(self.parameters)
-        if self.kind == "sobol":
-            unit = _sobol(count, self.samples, seed)
-        else:
-            a, b = np.hsplit(_sobol(2 * count, self.samples, seed), 2)
-            unit = np.vstack([a, b, *(np.where(own, b, a) for own in np.eye(count, dtype=bool))])
-        return {
-            name: spread(name, low, high, shares, name in self.log)
-            for (name, (low, high)), shares in zip(self.parameters.items(), unit.T, strict=True)
-        }
+    def settings(self, seed: Sequence[int]) -> Settings:
+        """A grid's last parameter changes fastest."""
+        columns = {name: as_column(self.method, name, v) for name, v in self.parameters.items()}
+        if self.kind == "grid":
+            axes = np.meshgrid(*columns.values(), indexing="ij")
+            columns = {name: axis.ravel() for name, axis in zip(columns, axes, strict=True)}
+        elif self.kind != "list":
+            columns = {
+                name: spread(name, low, high, shares, name in self.log)
+                for (name, (low, high)), shares in zip(
+                    self.parameters.items(), self._unit_points(seed).T, strict=True
+                )
+            }
+        return Settings(self.method, columns, np.arange(self.size))
 
-    def blocks(self) -> dict[str, np.ndarray]:
+    def blocks(self) -> np.ndarray:
         """A Saltelli design's `block` column: A, B, then A with each parameter taken from B."""
-        if self.kind != "saltelli":
-            return {}
-        return {"block": np.repeat(["A", "B", *self.parameters], self.samples or 0)}
+        return np.repeat(["A", "B", *map(column_name, self.parameters)], self.samples or 0)
+
+    def _unit_points(self, seed: Sequence[int]) -> np.ndarray:
+        count, samples = len(self.parameters), self.samples or 0
+        if self.kind == "sobol":
+            return sobol(count, samples, seed)
+        a, b = np.hsplit(sobol(2 * count, samples, seed), 2)
+        return np.vstack([a, b, *(np.where(own, b, a) for own in np.eye(count, dtype=bool))])
 
 
-def spread(name: str, low: float, high: float, shares: np.ndarray, log: bool) -> np.ndarray:
-    """The values at these shares of the way from low to high."""
-    if log:
-        _check_log(name, min(low, high))
-        origin = _LOG_ORIGINS.get(name, 0.0)
-        values = origin + (low - origin) * ((high - origin) / (low - origin)) ** shares
-    else:
-        values = low + (high - low) * shares
-    return values.clip(min(low, high), max(low, high))
-
-
-def _check_log(name: str, low: float) -> None:
-    if low <= (origin := _LOG_ORIGINS.get(name, 0.0)):
-        raise ValueError(f"a log scale needs {name} above {origin:g}, got {low:g}")
-
-
-def _sobol(dimension: int, samples: int, seed: Sequence[int]) -> np.ndarray:
-    from scipy.stats import qmc
-
-    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
-    return sequence.random_base2((samples - 1).bit_length())[:samples]
-
-
-def _values(method: Method, name: str, given: ArrayLike) -> list[float]:
-    ranges = method._numbers()
-    if name not in ranges:
-        if name in method.__dataclass_fields__:
-            hint = "it is fixed when compiling, so do one sweep for each of its values"
-        else:
-            nearest = difflib.get_close_matches(str(name).lower(), ranges, 1, 0)[0]
-            hint = f"did you mean {nearest!r}? {method._name} has {', '.join(ranges)}"
-        raise ValueError(f"cannot sweep {name!r}: {hint}")
+def _values(method: Method, name: str, given: object) -> list[Any]:
+    _check_name(method, name)
     listed = np.atleast_1d(np.asarray(given, object))
     if listed.ndim != 1 or not listed.size or any(map(np.ndim, listed)):
         raise ValueError(f"{name} needs a flat list of at least one number, got {given!r}")
-    values = [check_number(name, value, ranges[name]) for value in listed]
-    if max(values) > float(np.finfo(working_float()).max):
-        raise ValueError(f"{name} = {max(values):g} is infinite in {working_float()}")
+    values = [_value(method, name, value) for value in listed]
     if len(set(values)) < len(values):
         raise ValueError(f"{name} repeats a value: {values}")
     return values
+
+
+def _listed(method: Method, settings: Sequence[object]) -> dict[str, list[Any]]:
+    """Each parameter's value in each setting. One that a setting leaves out is the method's."""
+    rows = []
+    for setting in settings:
+        if not isinstance(setting, Mapping):
+            raise ValueError(f'a setting must be a mapping such as {{"cp": 10}}, got {setting!r}')
+        for name in setting:
+            _check_name(method, name)
+        rows.append({name: _value(method, name, value) for name, value in setting.items()})
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = {name: [row.get(name, getattr(method, name)) for row in rows] for name in names}
+    seen: dict[tuple[str, ...], int] = {}
+    for number in range(len(rows)):
+        spelt = tuple(value_text(column[number]) for column in columns.values())
+        if (first := seen.setdefault(spelt, number)) != number:
+            raise ValueError(f"settings {first} and {number} are the same: leave one out")
+    return columns
+
+
+def _rows(frame: pd.DataFrame) -> list[dict[str, object]]:
+    """An empty cell leaves its parameter as the method has it."""
+    if frame.columns.has_duplicates:
+        raise ValueError(f"parameters has a column twice: {list(frame.columns)}")
+    rows = frame.to_dict("records") if frame.shape[1] else [{}] * len(frame)
+    return [{name: v for name, v in row.items() if pd.isna(v) is not True} for row in rows]
+
+
+def _check_name(method: Method, name: str) -> None:
+    if name not in (names := [spec.name for spec in dataclasses.fields(method)]):
+        nearest = difflib.get_close_matches(str(name).lower(), names, 1, 0)[0]
+        raise ValueError(
+            f"cannot sweep {name!r}: did you mean {nearest!r}? "
+            f"{method._name} has {', '.join(names)}"
+        )
+
+
+def _value(method: Method, name: str, value: Any) -> Any:
+    """As the method holds it, once the method has checked it."""
+    if np.ndim(value):
+        raise ValueError(f"{name} needs one value in each setting, got {value!r}")
+    value = value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
+    checked = getattr(dataclasses.replace(method, **{name: value}), name)
+    if isinstance(checked, float) and abs(checked) > float(np.finfo(working_float()).max):
+        raise ValueError(f"{name} = {checked:g} is infinite in {working_float()}")
+    return checked

@@ -6,17 +6,18 @@ import os
 import re
 import sys
 import warnings
-import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from sfabc_jax._storage.files import write_atomically
+from sfabc_jax._storage.files import remove_partials, write_atomically
+from sfabc_jax._studies.differences import differences
 from sfabc_jax._studies.hosts import Arrays, packed, unpacked
 
-FORMAT_VERSION = 1
+# Format 2 gave each chunk the versions that made it.
+FORMAT_VERSION = 2
 
 Manifest = dict[str, Any]  # as JSON gives it
 
@@ -37,6 +38,7 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
+        self.read_only = False
         self._lock: BinaryIO | None = None
 
     def open(self, wanted: Manifest) -> Manifest:
@@ -45,16 +47,18 @@ class Folder:
             raise ValueError(f"{self.path} is a file, not a folder")
         self.path.mkdir(parents=True, exist_ok=True)
         self._stored_manifest()  # a foreign folder must not even gain a lock file
-        self._lock = (self.path / _LOCK).open("ab")
-        if not _try_lock(self._lock):
-            raise ValueError(f"another process is writing to {self.path}: wait for it, or stop it")
+        self.read_only = not os.access(self.path, os.W_OK)
+        if not self.read_only:
+            self._claim()
         stored = self._stored_manifest()
         if stored is None:
+            if self.read_only:
+                raise PermissionError(f"{self.path} is read-only. Choose another folder.")
             self.write({_MANIFEST: json.dumps(wanted, indent=2) + "\n"})
             return wanted
         if stored["command"] != wanted["command"]:
             raise ValueError(f"{self.path} holds the results of `{stored['command']}`. {_REMEDY}")
-        if changes := "; ".join(list(_differences(stored["settings"], wanted["settings"]))[:5]):
+        if changes := "; ".join(list(differences(stored["settings"], wanted["settings"]))[:5]):
             raise ValueError(f"{self.path} holds a study with other settings: {changes}. {_REMEDY}")
         return stored
 
@@ -62,17 +66,20 @@ class Folder:
         if self._lock is not None:
             self._lock.close()
 
-    def chunks(self) -> dict[int, Arrays]:
+    def chunks(self, manifest: Manifest) -> dict[int, Arrays]:
         """The finished chunks by number. A damaged one is left out, and so is done again."""
         found = {}
         for path in sorted(self.path.glob("chunks/[0-9]*.npz")):
+            data = path.read_bytes()
             try:
-                arrays = unpacked(path.read_bytes())
+                arrays = unpacked(data)
                 number, version = int(path.stem), int(arrays.pop("format_version"))
-            except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+            except Exception:  # zipfile, zlib and NumPy raise many kinds, by which bit is wrong
                 warnings.warn(f"{path} is damaged, and its runs are done again", stacklevel=1)
                 continue
             _check_version(path, version)
+            if version == 1:  # the best that is known is what the study began with
+                arrays["versions"] = np.array(json.dumps(manifest["versions"]))
             found[number] = arrays
         return found
 
@@ -83,10 +90,23 @@ class Folder:
 
     def write(self, files: Mapping[str, str]) -> None:
         """Writes those that are not there yet."""
-        for name, text in files.items():
-            if not (path := self.path / name).exists():
-                path.parent.mkdir(exist_ok=True)
-                write_atomically(path, text.encode(errors="backslashreplace"))
+        missing = [name for name in files if not (self.path / name).exists()]
+        if missing and self.read_only:
+            warnings.warn(f"{self.path} is read-only, so {missing[0]} is not written", stacklevel=1)
+            return
+        for name in missing:
+            (self.path / name).parent.mkdir(exist_ok=True)
+            write_atomically(self.path / name, files[name].encode(errors="backslashreplace"))
+
+    def _claim(self) -> None:
+        try:
+            self._lock = (self.path / _LOCK).open("ab")
+        except PermissionError:  # another user's, in a folder that both may write to
+            self._lock = (self.path / _LOCK).open("rb")
+        if not _try_lock(self._lock):
+            raise ValueError(f"another process is writing to {self.path}: wait for it, or stop it")
+        for folder in (self.path, self.path / "chunks", self.path / "tables"):
+            remove_partials(folder)
 
     def _stored_manifest(self) -> Manifest | None:
         path = self.path / _MANIFEST
@@ -132,21 +152,3 @@ def _try_lock(file: BinaryIO) -> bool:
         # Some network file systems have no locks, which is no reason to refuse the work.
         return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True
-
-
-def _differences(there: object, here: object, name: str = "") -> Iterator[str]:
-    if there == here and not isinstance(there, dict):
-        return
-    if isinstance(there, dict) and isinstance(here, dict):
-        if name.endswith(".code") and there.keys() != here.keys():
-            return  # two releases of JAX print one function differently
-        if name in ("problems", "methods", "parameters") and list(there) != list(here):
-            yield from _differences(list(there), list(here), name)  # their order numbers the chunks
-            return
-        # A parameter that a later release adds has a default that leaves the runs as they were.
-        for key in there:
-            yield from _differences(there[key], here.get(key), f"{name}.{key}" if name else key)
-    elif any(str(value).startswith(("sha256:", "{")) for value in (there, here)):
-        yield f"{name} has changed"
-    else:
-        yield f"{name} is {json.dumps(there)} there and {json.dumps(here)} here"

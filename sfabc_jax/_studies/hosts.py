@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import zipfile
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 
 _ERROR = "error"
+_MANY_ENTRIES = 0xFFFF  # a zip archive's count stops here
 
 
 def is_writer() -> bool:
@@ -53,6 +55,10 @@ def packed(arrays: Arrays) -> bytes:
 
 def unpacked(data: bytes) -> Arrays:
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        # NumPy may stop before a checksum, and zipfile skips entries behind a wrong length.
+        entries = int.from_bytes(data[-12:-10], "little")  # as the archive's last record has it
+        if archive.zip.testzip() or entries not in (len(archive.files), _MANY_ENTRIES):
+            raise zipfile.BadZipFile("the archive is damaged")
         return dict(archive)
 
 

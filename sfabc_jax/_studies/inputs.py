@@ -15,8 +15,10 @@ from problems_jax import Problem
 from problems_jax._internals import PyTree, is_original, is_reserved
 from sfabc_jax._batching import memory
 from sfabc_jax._loop.job import Job
+from sfabc_jax._methods import METHODS
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.space import Space
+from sfabc_jax._studies.method_code import code_texts
 
 Problems = Problem | str | Iterable[Problem | str] | Mapping[str, Problem | str]
 
@@ -25,8 +27,8 @@ _LATER_KINDS = ("categories", "log scales", "equality tolerances")
 _BYTES_A_CELL = 100  # in a DataFrame, its copies and its text
 
 
-def named(problems: Problems) -> dict[str, Problem]:
-    """By the mapping's keys, their own names, or else `problem-0`, `problem-1`…"""
+def named(problems: Problems, first: int = 0) -> dict[str, Problem]:
+    """By the mapping's keys, their own names, or else `problem-0`, `problem-1`… from `first`."""
     if isinstance(problems, str) or not isinstance(problems, Iterable):
         problems = [problems]
     pairs = problems.items() if isinstance(problems, Mapping) else ((None, p) for p in problems)
@@ -35,7 +37,7 @@ def named(problems: Problems) -> dict[str, Problem]:
         problem = problems_jax.get(entry) if isinstance(entry, str) else entry
         if not isinstance(problem, Problem):
             raise TypeError(f"a problem must be a Problem or a built-in name, got {entry!r}")
-        name = (problem.name or f"problem-{len(found)}") if given is None else given
+        name = (problem.name or f"problem-{first + len(found)}") if given is None else given
         if not isinstance(name, str) or not name:
             raise TypeError(f"a problem's name must be a string that is not empty, got {name!r}")
         if name in found:
@@ -99,13 +101,19 @@ def describe_problem(name: str, problem: Problem) -> str | dict[str, object]:
     }
 
 
-def describe_method(method: Method) -> dict[str, object]:
+def describe_method(method: Method, problem: Problem | None = None) -> dict[str, object]:
+    """Its parameters and, for a user's own class, its code as it runs on this problem."""
+
     def describe(value: object) -> object:
         if callable(value):
             return _describe_function(value, 4 ** jnp.arange(_PROBES, dtype=jnp.int32))
         return value
 
-    return {spec.name: describe(getattr(method, spec.name)) for spec in dataclasses.fields(method)}
+    found = {spec.name: describe(getattr(method, spec.name)) for spec in dataclasses.fields(method)}
+    if type(method) not in METHODS.values():
+        code = {release: digest(text) for release, text in code_texts(method, problem).items()}
+        found["class"] = {"name": type(method).__name__, "code": code}
+    return found
 
 
 def digest(*parts: object) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import importlib.metadata
 import json
 import os
@@ -9,6 +10,7 @@ import platform
 import re
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -18,6 +20,7 @@ import numpy as np
 from tqdm import tqdm
 
 import sfabc_jax
+from sfabc_jax._methods.plus import SFABCPlus
 from sfabc_jax._studies import hosts
 from sfabc_jax._studies.folder import FORMAT_VERSION, Folder, Manifest
 from sfabc_jax._studies.hosts import Arrays
@@ -26,28 +29,36 @@ from sfabc_jax._text import for_spreadsheet, marked_as_utf8
 if TYPE_CHECKING:
     import pandas as pd
 
+Versions = dict[str, str]
+
 
 @dataclass
 class Study:
-    """Every process holds the same manifest and chunks. Only the writing one has the folder."""
+    """Every process holds the same manifest and chunks. Only the writing one has the folder.
+
+    If other versions than the first made some chunks, the manifest in memory has a `caveat`.
+    """
 
     manifest: Manifest
     chunks: dict[int, Arrays]
     folder: Folder | None
+    read_only: bool = False
+    made_by: dict[int, Versions] = field(default_factory=dict)  # for each chunk
     _bar: tqdm = field(init=False)
-    _turn: threading.Lock = field(default_factory=threading.Lock)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @contextlib.contextmanager
     def working(self, runs: int, progress: bool) -> Iterator[None]:
         """Shows the progress towards this many runs, if any are left."""
         done = sum(len(chunk["f"]) for chunk in self.chunks.values())
-        if done < runs and (began := self.manifest["versions"]) != (now := versions()):
-            changed = [f"{name} {began[name]}" for name in began if began[name] != now.get(name)]
-            warnings.warn(
-                f"this study began with {', '.join(changed)}, so its remaining runs may differ "
-                "from an unbroken study's",
-                stacklevel=1,
+        if done < runs and self.read_only:
+            raise PermissionError(
+                f"the study's folder is read-only, and {runs - done:,} runs are still to be done. "
+                "Copy it to where it can be written."
             )
+        if caveat := self._caveat(runs - done):
+            self.manifest["caveat"] = caveat
+            warnings.warn(caveat, stacklevel=1)
         hidden = not progress or done == runs or not hosts.is_writer()
         with tqdm(total=runs, initial=done, unit="run", smoothing=0, disable=hidden) as self._bar:
             yield
@@ -55,10 +66,39 @@ class Study:
     def keep(self, number: int, chunk: Arrays) -> None:
         """Any thread may call this. The chunk's `f` leads with its runs."""
         if self.folder is not None:
-            self.folder.save_chunk(number, chunk)
-        with self._turn:
-            self.chunks[number] = chunk
+            self.folder.save_chunk(number, chunk | {"versions": np.array(json.dumps(versions()))})
+        with self._lock:
+            self.chunks[number], self.made_by[number] = chunk, versions()
             self._bar.update(len(chunk["f"]))
+
+    def _caveat(self, left: int) -> str:
+        """Which versions make how many runs, unless they are all those of the manifest."""
+        shares = [(made, len(self.chunks[n]["f"])) for n, made in sorted(self.made_by.items())]
+        shares += [(versions(), left)] if left > 0 else []
+        began = self.manifest["versions"]
+        changed = [name for name in began if any(v.get(name) != began[name] for v, _ in shares)]
+        if not changed:
+            return ""
+
+        def spelt(made: Versions) -> str:
+            return ", ".join(f"{name} {made.get(name)}" for name in changed)
+
+        counts: Counter[str] = Counter()
+        for made, runs in shares:
+            counts[spelt(made)] += runs
+        parts = " and ".join(f"{runs:,} from {made}" for made, runs in counts.items())
+        text = (
+            f"This study began with {spelt(began)}. It has its runs from these versions: {parts}."
+        )
+        if len(counts) > 1:
+            text += " They may differ from an unbroken study's."
+        releases = {made.get("sfabc-jax") for made, _ in shares}
+        if len(releases) > 1 and SFABCPlus._name in self.manifest["settings"].get("methods", ()):
+            text += (
+                f" {SFABCPlus._name} changes between releases, so these runs mix two algorithms: "
+                "start again in a new folder before you publish them."
+            )
+        return text
 
     def write(self, files: Callable[[], Mapping[str, str]]) -> None:
         if self.folder is not None:
@@ -92,26 +132,35 @@ def opened(
     def read() -> Arrays:
         manifest = json.loads(json.dumps(wanted))
         if folder is None:
-            return {"manifest": np.array(json.dumps(manifest))}
-        arrays = {"manifest": np.array(json.dumps(folder.open(manifest)))}
-        for number, chunk in folder.chunks().items():
+            return {"manifest": np.array(json.dumps(manifest)), "read_only": np.array(False)}
+        manifest = folder.open(manifest)
+        arrays = {
+            "manifest": np.array(json.dumps(manifest)),
+            "read_only": np.array(folder.read_only),
+        }
+        for number, chunk in folder.chunks(manifest).items():
             arrays |= {f"{number}.{name}": array for name, array in chunk.items()}
         return arrays
 
     try:
         hosts.check_same(json.dumps([command, settings]))
         arrays = hosts.from_writer(read)
-        study = Study(json.loads(arrays.pop("manifest").item()), {}, folder)
+        manifest, read_only = (arrays.pop(name).item() for name in ("manifest", "read_only"))
+        study = Study(json.loads(manifest), {}, folder, read_only)
         for label, array in arrays.items():
             number, _, name = label.partition(".")
-            study.chunks.setdefault(int(number), {})[name] = array
+            if name == "versions":
+                study.made_by[int(number)] = json.loads(array.item())
+            else:
+                study.chunks.setdefault(int(number), {})[name] = array
         yield study
     finally:
         if folder is not None:
             folder.close()
 
 
-def versions() -> dict[str, str]:
+@functools.cache
+def versions() -> Versions:
     libraries = ["jax", "jaxlib", "numpy", "scipy", "pandas"]
     found = {"sfabc-jax": sfabc_jax.__version__, "python": platform.python_version()}
     return found | {name: importlib.metadata.version(name) for name in libraries}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sfabc_jax as sf
-from sfabc_jax._cli import main, problems, sweep
+from sfabc_jax._cli import main, parameters, problems
 from tests.helpers.commands import Commands, finished, read
 
 TINY = ["--problems", "g24", "--runs", "2", "--max-evaluations", "300"]
@@ -18,7 +18,9 @@ def test_problems_lists_both_suites(capsys):
     assert rows["g01"][4] == "-15" and rows["welded-beam"][0] == "engineering"
 
 
-@pytest.mark.parametrize("command", ["solve", "reproduce", "sweep", "problems", "benchmark"])
+@pytest.mark.parametrize(
+    "command", ["solve", "reproduce", "sweep", "tune", "problems", "benchmark"]
+)
 def test_each_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
@@ -116,7 +118,7 @@ def test_benchmark_reports_a_rate(tmp_path_factory):
     ],
 )
 def test_ranges_are_spelt_out(name, text, design, values):
-    assert sweep._values(name, text, design) == values
+    assert parameters.values(name, text, design) == values
 
 
 @pytest.mark.parametrize(

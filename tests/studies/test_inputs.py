@@ -5,7 +5,7 @@ import pytest
 
 import problems_jax as pj
 from sfabc_jax._studies import inputs
-from sfabc_jax._studies.folder import _differences
+from sfabc_jax._studies.differences import differences
 from sfabc_jax._xla.modes import enable_x64
 
 PLAIN = pj.Problem(jnp.sum, [0, 1], [1, 100], eq=lambda x: x[0] - 0.5)
@@ -13,7 +13,7 @@ PLAIN = pj.Problem(jnp.sum, [0, 1], [1, 100], eq=lambda x: x[0] - 0.5)
 
 def changes(before, after):
     with enable_x64(True):
-        return list(_differences(*(inputs.describe_problem("p", p) for p in (before, after))))
+        return list(differences(*(inputs.describe_problem("p", p) for p in (before, after))))
 
 
 def test_a_problem_keeps_the_digests_that_the_first_release_gave_it():

@@ -105,6 +105,17 @@ def test_sweep_report_finds_the_best_setting_and_the_parameter_that_matters():
     assert all(link.startswith(("#", "data:")) for link in Page(files).links)
 
 
+@pytest.mark.parametrize(("f", "place"), [(3.5, 2), (99.0, 13)])
+def test_the_method_as_given_is_ranked_beside_the_settings(f, place):
+    runs = pd.concat([sweep(), sweep().eval("cp = cp + 0.5\nsetting = setting + 6\nf = f + 1")])
+    given = runs[:2].assign(setting=12, cp=np.nan, f=f)
+    files = sweep_report(runs, ["cp", "smart"], {}, given)
+    assert f"as given is in place {place} of 13. The leader was chosen" in files["report.html"]
+    assert "as given" in Page(files).text["td"]
+    assert read(files, "settings")["note"].tolist().index("as given") == place - 1
+    assert "tables/sensitivity.csv" in files  # the grid is still whole
+
+
 def test_a_sweep_that_is_no_grid_says_why_it_has_no_indices():
     files = sweep_report(sweep()[2:], ["cp", "smart"], {})
     assert "do not fill a grid" in files["report.html"]

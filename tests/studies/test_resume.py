@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sfabc_jax._cli import main
-from sfabc_jax._studies.folder import Folder
+from sfabc_jax._studies.folder import FORMAT_VERSION, Folder
 from tests.helpers.commands import ROOT, Commands, finished, read, stamps, wait_for_chunks
 
 SWEEP = "sweep --problems g24 --vary cp=1,10,100 --runs 130 --max-evaluations 300 --quiet"
@@ -76,7 +76,7 @@ def test_a_folder_of_format_1_opens(command, tmp_path):
         (json.dumps, ["--seed", "1"], "seed is 0 there and 1 here"),
         (json.dumps, ["--problems", "g06"], 'problems is ["g24"] there and ["g24", "g06"] here'),
         (lambda m: json.dumps(m | {"command": "sweep"}), [], "holds the results of `sweep`"),
-        (lambda m: json.dumps(m | {"format_version": 2}), [], "upgrade sfabc-jax"),
+        (lambda m: json.dumps(m | {"format_version": FORMAT_VERSION + 1}), [], "upgrade sfabc-jax"),
         (lambda m: json.dumps(m)[:50], [], "is damaged"),
         (lambda m: '{"name": "a web app"}', [], "is not a study's"),
         (lambda m: "[]", [], "is not a study's"),

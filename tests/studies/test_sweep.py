@@ -37,7 +37,7 @@ def sweep(problems=MINE, parameters=GRID, method=None, key=KEY, **options):
 def test_a_cell_is_the_solve_with_its_parameters():
     table = sweep({"mine": MINE})
     assert list(table) == [
-        *("problem", "method", "setting", "cp", "gc", "run"),
+        *("problem", "method", "options", "budget", "setting", "cp", "gc", "key", "run"),
         *("f", "violation", "feasible", "evaluations", "maximize"),
     ]
     assert len(table) == 18 and table["maximize"].all() and set(table["problem"]) == {"mine"}
@@ -48,6 +48,27 @@ def test_a_cell_is_the_solve_with_its_parameters():
     # Without ε, cp does nothing, so common random numbers give the same runs.
     distinct = table.groupby(["gc", "run"])["f"].nunique()
     assert (distinct[0.0] == 1).all() and (distinct[15.0] > 1).any()
+
+
+def test_listed_settings_may_differ_in_size_and_keep_their_histories(tmp_path):
+    listed, given = [{"cp": 5}, {"sn": 6}, {}], sf.SFABC(cp=9, mr=0.5)
+    history = sweep("g06", listed, given, history=4, out=tmp_path)
+    runs = read(tmp_path / "runs.csv")
+    pd.testing.assert_frame_equal(read(tmp_path / "history.csv"), history, check_exact=True)
+    assert runs[["setting", "cp", "sn"]][::3].to_numpy().tolist() == [
+        [0, 5, 20],
+        [1, 9, 6],
+        [2, 9, 20],
+    ]
+    assert {*zip(runs["options"], runs["budget"], runs["key"], strict=True)} == {
+        ("mr=0.5", 1000, "k0-3")
+    }
+    method = sf.SFABC(cp=9, mr=0.5, sn=6)
+    result = sf.solve(pj.get("g06"), KEY, method, runs=3, max_evaluations=1000, history=4)
+    np.testing.assert_allclose(runs.query("setting == 1")["f"], result.f, rtol=1e-9)
+    for name, values in result.history._asdict().items():
+        np.testing.assert_allclose(history.query("setting == 1")[name], values.ravel(), rtol=1e-9)
+    assert read(tmp_path / "given.csv").equals(runs[6:].reset_index(drop=True))
 
 
 def test_one_compile_serves_all_chunks_and_later_sweeps(caplog):
@@ -64,6 +85,9 @@ def test_a_folder_is_reused_and_guarded(tmp_path):
     table = sweep(out=tmp_path)
     pd.testing.assert_frame_equal(read(tmp_path / "runs.csv"), table, check_exact=True)
     assert "Sobol indices" in (tmp_path / "report.html").read_text("utf-8")
+    given = sf.solve(MINE, KEY, runs=3, max_evaluations=1000)
+    np.testing.assert_array_equal(read(tmp_path / "given.csv")["f"], given.f)
+    assert read(tmp_path / "tables/settings.csv").set_index("note")["setting"]["as given"] == 6
     assert json.loads((tmp_path / "manifest.json").read_text())["settings"]["key"] == [0, 3]
     before = stamps(tmp_path)
     pd.testing.assert_frame_equal(sweep(out=tmp_path, settings_per_chunk=1), table)
@@ -78,6 +102,8 @@ def test_a_folder_is_reused_and_guarded(tmp_path):
         ({"parameters": dict(reversed(GRID.items()))}, "parameters is"),
         ({"method": sf.SFABC(smart_flight=False)}, "smart_flight is true there and false here"),
         ({"method": sf.SFABC(delta=optax.constant_schedule(0.1))}, "delta has changed"),
+        ({"method": sf.SFABC(cp=3)}, "given.cp is 46.0 there and 3.0 here"),
+        ({"history": 5}, "history is null there and 5 here"),
         ({"problems": MINE.replace(args=2.0)}, "args has changed"),
         ({"problems": MINE.replace(upper=[2, 3])}, "bounds has changed"),
         ({"problems": MINE.replace(objective=kinked)}, "functions.code.* has changed"),
@@ -108,12 +134,12 @@ def test_a_saltelli_sweep_finds_the_parameter_that_matters():
 def test_a_sobol_sample_is_even_on_its_scale_and_follows_the_key():
     ranges = {"cp": (1, 100), "dec": (1.0001, 1.1), "mr": (0, 1)}
     design = Design.checked(sf.SFABC(), ranges, "sobol", 64, ["cp", "dec"])
-    points = design.settings([0, 3])
+    points = design.settings([0, 3]).columns
     unit = np.c_[np.log10(points["cp"]) / 2, (np.log10(points["dec"] - 1) + 4) / 3, points["mr"]]
     assert (np.sort((unit * 64).astype(int), 0) == np.arange(64)[:, None]).all()
     assert qmc.discrepancy(unit) < 1e-3
-    np.testing.assert_array_equal(design.settings([0, 3])["cp"], points["cp"])
-    assert (design.settings([0, 4])["cp"] != points["cp"]).all()
+    np.testing.assert_array_equal(design.settings([0, 3]).columns["cp"], points["cp"])
+    assert (design.settings([0, 4]).columns["cp"] != points["cp"]).all()
 
 
 def test_problems_get_their_names():
@@ -125,8 +151,16 @@ def test_problems_get_their_names():
     ("options", "cause"),
     [
         ({"parameters": {}}, "must map names to values"),
-        ({"parameters": {"pc": [1]}}, "cannot sweep 'pc'.* sfabc has limit"),
-        ({"parameters": {"sn": [10, 20]}}, "fixed when compiling"),
+        ({"parameters": {"pc": [1]}}, "cannot sweep 'pc'.* sfabc has sn, mcn, limit"),
+        ({"design": "sobol", "parameters": {"sn": [10, 20]}}, "fixed when compiling"),
+        ({"parameters": {"sn": [10, 20.5]}}, "sn must be a whole number"),
+        ({"parameters": []}, "or list settings"),
+        ({"parameters": [46]}, "a setting must be a mapping"),
+        ({"parameters": [{"pc": 1}]}, "cannot sweep 'pc'"),
+        ({"parameters": [{"cp": [1, 2]}]}, "cp needs one value in each setting"),
+        ({"parameters": [{}, {"cp": 2}, {"cp": 46}]}, "settings 0 and 2 are the same"),
+        ({"parameters": [{}], "design": "sobol"}, "not for a list of settings"),
+        ({"history": -1}, "history must be a whole number"),
         ({"parameters": {"mr": [0.5, 1.5]}}, r"mr must be a finite number in \[0, 1\], got 1.5"),
         ({"parameters": {"cp": [1, np.nan]}}, "cp must be a finite number"),
         ({"parameters": {"cp": [1, "2"]}}, "cp must be a finite number"),

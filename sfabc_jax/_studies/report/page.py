@@ -17,10 +17,14 @@ from sfabc_jax._studies.tables import Table, printable, to_html
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2126; background: white;
-       max-width: 76rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+       max-width: 76rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word;
+       display: flex; flex-direction: column; }
 p, figure { max-width: 60rem; }
-h1 { font-size: 1.7rem; }
-h2 { font-size: 1.2rem; margin-top: 2.2rem; }
+p { margin: 0.5rem 0; }
+h1 { font-size: 1.7rem; order: -2; }
+/* A caveat from the manifest is shown first. */
+.caveat { order: -1; background: #fff4d6; border-left: 4px solid #d99a00; padding: 0.5rem 0.8rem; }
+h2 { font-size: 1.2rem; margin: 2rem 0 0.5rem; }
 .note, figcaption { color: #535c66; font-size: 0.9rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums; }
@@ -29,7 +33,7 @@ thead { border-bottom: 2px solid #535c66; }
 tbody tr.first { border-top: 1px solid #d5dae0; }
 tbody tr:hover { background: #f0f4f8; }
 .number { text-align: right; }
-figure { margin: 1.5rem 0; }
+figure { margin: 0.8rem 0; }
 svg { max-width: 100%; height: auto; }
 """
 # Text stays text, which is also quicker than outlines. The salt makes the file repeatable.
@@ -74,7 +78,9 @@ def section(table: Table) -> str:
 
 def manifest_section(manifest: Mapping[str, object]) -> str:
     frame = pd.DataFrame(list(_flattened(manifest)), columns=["key", "value"])
-    return section(Table(frame, "Manifest")).replace("<td>", '<td style="white-space: normal">')
+    table = section(Table(frame, "Manifest")).replace("<td>", '<td style="white-space: normal">')
+    caveat = manifest.get("caveat")
+    return table + (f'\n<p class="caveat">{escape(printable(caveat))}</p>' if caveat else "")
 
 
 def _flattened(mapping: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -1,0 +1,1 @@
+"""Tuning: a race of settings, and a fair comparison of its winner with the method as given."""

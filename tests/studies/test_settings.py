@@ -1,0 +1,90 @@
+"""Which settings a sweep solves, in which programs, and how its table names them."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import problems_jax as pj
+import sfabc_jax as sf
+from sfabc_jax._methods.base import number
+
+
+def sweep(parameters, method=None, problems="g24", **options):
+    options = {"runs": 2, "progress": False} | options
+    return sf.sweep(problems, jax.random.key(0), parameters, method, **options)
+
+
+def test_each_row_holds_the_runs_of_its_own_setting(solver):
+    solver.noise = 0
+    solver.f = lambda p, job: (
+        1000 * p["sn"] + 100 * p["smart_flight"] + p["cp"] + job.upper[0] / 1e3
+    )
+    grid = {"cp": [1, 2, 3], "sn": [10, 40], "smart_flight": [True, False]}
+    table = sweep(grid, problems=["g24", "g06"], settings_per_chunk=2)
+    upper = table["problem"].map({"g24": 3, "g06": 100})
+    np.testing.assert_allclose(
+        table["f"], table.eval("1000*sn + 100*smart_flight + cp") + upper / 1e3
+    )
+    assert table["setting"].tolist() == 2 * np.repeat(range(12), 2).tolist()
+    assert (table["sn"].dtype, table["smart_flight"].dtype) == (int, bool)
+    assert {len(values["cp"]) for _, values in solver.calls} == {2}  # one shape to compile
+
+
+def test_a_frame_is_a_list_whose_empty_cells_are_as_given(solver):
+    listed = [{}, {"gc": 5}, {"sn": 8, "smart_flight": False}, {"gc": 7, "mcn": 50}]
+    table = sweep(listed, sf.SFABC(sn=12))
+    pd.testing.assert_frame_equal(sweep(pd.DataFrame(listed), sf.SFABC(sn=12)), table)
+    expected = [[np.nan, 12, 1, np.nan], [5, 12, 1, np.nan], [np.nan, 8, 0, np.nan], [7, 12, 1, 50]]
+    np.testing.assert_array_equal(table.loc[::2, "gc":"mcn"].astype(float), expected)
+    assert [job.mcn for job, _ in solver.calls[:4]] == [None, None, None, 50]
+    assert ["gc" in values for _, values in solver.calls[:4]] == [False, True, False, True]
+
+
+@pytest.mark.parametrize(
+    "listed", [[{}], [{}, {"gc": 3}], [{"delta": False}, {"delta": optax.constant_schedule(0.1)}]]
+)
+def test_any_list_gets_a_report(solver, tmp_path, listed):
+    table = sweep(listed, out=tmp_path)
+    assert "as given is in place" in (tmp_path / "report.html").read_text("utf-8")
+    solver.calls.clear()
+    assert sweep(listed, out=tmp_path).equals(table) and not solver.calls
+
+
+def test_sweeps_that_differ_in_anything_say_so(solver):
+    tables = [
+        sweep({"cp": [46]}),
+        sweep({"cp": [46]}, sf.SFABC(sn=10, mr=0.5, cp=3)),
+        sweep({"cp": [46]}, max_evaluations=500),
+        sf.sweep("g24", jax.random.key(7), {"cp": [46]}, runs=2, progress=False),
+    ]
+    assert pd.concat(tables)[["options", "budget", "key"]][::2].fillna(0).to_numpy().tolist() == [
+        ["default", 0, "k0-0"],
+        ["sn=10, mr=0.5", 0, "k0-0"],
+        ["default", 500, "k0-0"],
+        ["default", 0, "k0-7"],
+    ]
+    assert sf.stats.summary(pd.concat(tables))["runs"].tolist() == [4, 2, 2]
+
+
+def test_a_parameter_named_like_a_column_hides_nothing(solver):
+    @dataclass(frozen=True, kw_only=True)
+    class Scaled(sf.SFABC):
+        f: float = number(0.5, 0, 2)
+
+    solver.noise, solver.f = 0, lambda parameters, job: -parameters["f"]
+    table = sweep({"f": [0.25, 1]}, Scaled(), runs=1)
+    assert table[["method.f", "f"]].to_numpy().tolist() == [[0.25, -0.25], [1, -1]]
+
+
+@pytest.mark.parametrize("variant", ["cpu", "accelerator"])
+def test_a_problems_own_tolerance_outranks_a_swept_one(solver, monkeypatch, variant):
+    monkeypatch.setenv("SFABC_JAX_FORM", variant)
+    plain = pj.get("g11").replace(name="plain")
+    solver.noise, solver.f = 0, lambda parameters, job: parameters["tolerance"]
+    problems = [plain, plain.replace(name="own", eq_tolerance=1e-3)]
+    table = sweep({"tolerance": [0.01, 0.02]}, problems=problems, runs=1)
+    assert table["f"].tolist() == [0.01, 0.02, 1e-4, 1e-4]
