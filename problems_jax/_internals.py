@@ -11,7 +11,8 @@ from problems_jax._problem.traced_problem import (
     TracedProblem,
     compiled_values,
 )
-from problems_jax._problem.variables import Variables, as_floats
+from problems_jax._problem.trees import as_floats
+from problems_jax._problem.variables import Variables
 from problems_jax._suites.cec2017.instances import instance_named
 from problems_jax._suites.cec2020 import records
 from problems_jax._suites.registry import (

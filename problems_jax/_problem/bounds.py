@@ -5,10 +5,17 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jax.tree_util import DictKey, KeyPath, PyTreeDef, SequenceKey
+from jax.tree_util import KeyPath, PyTreeDef
 
-from problems_jax._problem.variables import Variables, as_floats, is_nested_numbers
+from problems_jax._problem.trees import (
+    as_floats,
+    hide_functions,
+    in_plain_containers,
+    is_nested_numbers,
+)
+from problems_jax._problem.variables import Variables
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
+from problems_jax._tracing.constants import known_entries
 
 # Across a box this much wider than the numbers at its near end, float64 loses their first digit.
 _HUGE = 1e15
@@ -22,6 +29,7 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree, Variables
             "lower and upper are both None, so the number of variables is unknown: "
             "write [None] * n for one of them"
         )
+    lower, upper = hide_functions(lower), hide_functions(upper)
     lower, upper = _with_infinities(lower, upper, -np.inf), _with_infinities(upper, lower, np.inf)
     structure: PyTreeDef
     lows, structure = jax.tree.flatten(lower, is_nested_numbers)
@@ -38,7 +46,7 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree, Variables
 
 
 def _with_infinities(side: PyTree, other: PyTree, infinity: float) -> PyTree:
-    """In place of each None. One that both sides have in a module marks no variable at all."""
+    """Puts the infinity for each None, but for a module's field that is None on both sides."""
     if side is None:
         side = jax.tree.map(lambda _: None, other, is_leaf=is_nested_numbers)
     bounded = {path for path, _ in jax.tree.leaves_with_path(other, is_nested_numbers)}
@@ -48,8 +56,7 @@ def _with_infinities(side: PyTree, other: PyTree, infinity: float) -> PyTree:
             return np.where(np.equal(leaf, np.array(None)), infinity, leaf)
         if is_nested_numbers(leaf):
             return jax.tree.map(lambda v: infinity if v is None else v, leaf, is_leaf=_is_none)
-        in_plain_containers = all(isinstance(key, DictKey | SequenceKey) for key in path)
-        return infinity if leaf is None and (path in bounded or in_plain_containers) else leaf
+        return infinity if leaf is None and (path in bounded or in_plain_containers(path)) else leaf
 
     return jax.tree.map_with_path(filled, side, is_leaf=lambda n: n is None or is_nested_numbers(n))
 
@@ -76,8 +83,8 @@ def _read_pair(path: KeyPath, low: PyTree, high: PyTree) -> tuple[Floats, Floats
 
 @np.errstate(all="ignore")
 def with_scales(variables: Variables, lower: PyTree, upper: PyTree) -> Variables:
-    """Notes which variables are wide or narrow, as far as their bounds are known yet."""
-    low, high = (_known(variables, side) for side in (lower, upper))
+    """Notes which variables are wide or narrow, from what is known of the user's bounds by now."""
+    low, high = map(variables.flatten, read_bounds(*known_entries((lower, upper)))[:2])
     if not is_traced((lower, upper)):
         _check(low, high, variables)
     near = np.fmax(np.fmax(low, -high), 1)
@@ -89,13 +96,6 @@ def with_scales(variables: Variables, lower: PyTree, upper: PyTree) -> Variables
         variables,
         wide=tuple(np.flatnonzero(wide).tolist()),
         narrow=tuple(np.flatnonzero(narrow).tolist()),
-    )
-
-
-def _known(variables: Variables, side: PyTree) -> np.ndarray:
-    """Flat, with NaN for what is traced."""
-    return variables.flatten(
-        jax.tree.map(lambda a: np.full(a.shape, np.nan) if is_traced(a) else a, side)
     )
 
 

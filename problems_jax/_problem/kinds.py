@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from problems_jax._problem.categories import Categories
-from problems_jax._problem.variables import Variables, as_floats
+from problems_jax._problem.trees import as_floats
+from problems_jax._problem.variables import Variables
 from problems_jax._tracing.arrays import PyTree, is_traced
+from problems_jax._tracing.constants import folded
 
 Choices = Mapping[Any, Iterable[Any]]  # by position or by key: numbers, or any other values
 
@@ -22,12 +24,15 @@ def read_kinds(
     lists = _read_choices(variables, {} if choices is None else choices)
     integers = _read_mask(variables, integrality, "integrality")
     logarithmic = _read_mask(variables, log_scale, "log_scale")
+    numeric = {i: kind for i, kind in lists.items() if all(map(_is_number, kind.values))}
+    categories = {i: kind for i, kind in lists.items() if i not in numeric}
     return replace(
         variables,
         integers=tuple(index for index in integers if index not in lists),
         log_scale=tuple(index for index in logarithmic if index not in lists),
-        choices=tuple((i, kind) for i, kind in lists.items() if not isinstance(kind, Categories)),
-        categories=tuple((i, kind) for i, kind in lists.items() if isinstance(kind, Categories)),
+        choices=tuple((i, tuple(map(float, kind.values))) for i, kind in numeric.items()),  # type: ignore[arg-type]
+        categories=tuple(categories.items()),
+        originals=tuple(numeric.items()) if categories else (),
     )
 
 
@@ -49,6 +54,8 @@ def read_tolerances(given: PyTree) -> float | tuple[float, ...] | None:
 def _read_mask(variables: Variables, given: PyTree, what: str) -> list[int]:
     if given is None:
         return []
+    if is_traced(given):
+        raise TypeError(f"{what} is static and cannot be traced: it must not depend on an input")
     if isinstance(given, bool | np.bool_):
         return list(range(variables.size * bool(given)))
     masks = [as_floats(part, what) for part in variables.parts(given, what)]
@@ -61,9 +68,7 @@ def _read_mask(variables: Variables, given: PyTree, what: str) -> list[int]:
     return np.flatnonzero(flat).tolist()
 
 
-def _read_choices(
-    variables: Variables, choices: Choices
-) -> dict[int, tuple[float, ...] | Categories]:
+def _read_choices(variables: Variables, choices: Choices) -> dict[int, Categories]:
     if not isinstance(choices, Mapping):
         raise TypeError("choices must map a variable to its values, such as {0: [1.5, 2, 4]}")
     names, lists = variables.names if choices else [], {}
@@ -79,7 +84,9 @@ def _read_choices(
     return dict(sorted(lists.items()))
 
 
-def _read_values(listed: Iterable[object], what: str) -> tuple[float, ...] | Categories:
+def _read_values(listed: Iterable[object], what: str) -> Categories:
+    """Numbers are put in rising order, each once. Other values stay as they were listed."""
+    listed = folded(listed)
     # A set's order differs from one process to the next, and so would the search.
     in_order = np.iterable(listed) and not (
         isinstance(listed, str | bytes | Set) and not isinstance(listed, KeysView)
@@ -88,13 +95,13 @@ def _read_values(listed: Iterable[object], what: str) -> tuple[float, ...] | Cat
         raise TypeError(f"{what} is static and cannot be traced: give a list or a NumPy array")
     items = listed.tolist() if isinstance(listed, np.ndarray | jax.Array) else listed
     if not in_order or not (values := tuple(items)):
-        raise ValueError(f"{what} must list finite numbers or other values, got {listed!r}")
+        raise ValueError(f"{what} must list numbers or other values, got {listed!r}")
     if not all(map(_is_number, values)):
         return Categories(values)
     floats = as_floats(values, what)
-    if not np.isfinite(floats).all():
-        raise ValueError(f"{what} must list finite numbers or other values, got {listed!r}")
-    return tuple(np.unique(floats).tolist())
+    if np.isnan(floats).any():
+        raise ValueError(f"{what} must list numbers or other values, and no NaN, got {listed!r}")
+    return Categories(tuple(values[i] for i in np.unique(floats, return_index=True)[1]))
 
 
 def _is_number(value: object) -> bool:

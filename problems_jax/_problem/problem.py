@@ -19,10 +19,13 @@ from problems_jax._problem.traced_problem import (
     compiled_values,
     ignores_a_category,
     trace_problem,
+    values_of,
 )
 from problems_jax._problem.variables import Variables
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced
 from problems_jax._tracing.calls import as_pieces, join
+from problems_jax._tracing.constants import folded
+from problems_jax._tracing.forks import check_not_forked
 from problems_jax._tracing.keys import as_key, fixed_key
 
 
@@ -51,7 +54,7 @@ class Problem:
         choices: the values that a variable may take, by its position in the flattened `x` or by
             its key in a dict of bounds. Of numbers, only those within its bounds are used. Any
             other values are categories: the variable's bounds are ignored, traced functions get
-            its index, and `labelled` gives its value.
+            its index, and `labelled` gives its value. An infinity may be listed, but not NaN.
         eq_tolerance: how near 0 the equalities must be, in their own units: one number, or one
             for each. It takes the place of the method's `tolerance`.
         maximize: seek the largest objective instead.
@@ -100,13 +103,13 @@ class Problem:
                     f"{role} must be one function, got {function!r}. "
                     "For several constraints, return a list from it."
                 )
-        lower, upper, variables = read_bounds(lower, upper)
-        variables = with_scales(
-            read_kinds(variables, integrality, log_scale, choices), lower, upper
-        )
+        given = folded(lower), folded(upper)
+        lower, upper, variables = read_bounds(*given)
+        kinds = folded(integrality), folded(log_scale), choices
+        variables = with_scales(read_kinds(variables, *kinds), *given)
         vars(self).update(objective=objective, ineq=ineq, eq=eq, lower=lower, upper=upper)
         vars(self).update(args=args, maximize=bool(maximize), name=name, _variables=variables)
-        vars(self).update(eq_tolerance=read_tolerances(eq_tolerance), noisy=bool(noisy))
+        vars(self).update(eq_tolerance=read_tolerances(folded(eq_tolerance)), noisy=bool(noisy))
 
     def evaluate(
         self, x: PyTree, key: jax.Array | None = None
@@ -120,6 +123,7 @@ class Problem:
         Returns:
             The objective f and the vectors g and h. Either vector may be empty.
         """
+        check_not_forked()
         flat = self._variables.flatten(x)
         if flat.ndim != 1:
             raise ValueError(f"evaluate takes one point, got {len(flat)}: use jax.vmap for several")
@@ -141,6 +145,8 @@ class Problem:
         # puts a point that a solver left on a constraint on the side where the solver saw it.
         if traced is None or doubts:
             return self._values(point, key)
+        if is_traced((point, traced)) and any(f.code.has_custom_rules for f in traced.functions):
+            return values_of(traced, point, key)  # a cached program may hold another's rules
         return compiled_values(traced, point, key)
 
     def labelled(self, x: PyTree) -> PyTree:
@@ -180,8 +186,8 @@ class Problem:
         return self.tree_unflatten(static, [leaf for _, leaf in leaves])
 
     def _tracing(self) -> Tracing:
-        memory = vars(self).setdefault("_memory", {})
-        return trace_problem(self._functions, self._variables, self.args, self.noisy, memory)
+        cache = vars(self).setdefault("_cache", {})
+        return trace_problem(self._functions, self._variables, self.args, self.noisy, cache)
 
     def _values(
         self, flat: Floats, key: jax.Array | None = None, *, labelled: bool = False

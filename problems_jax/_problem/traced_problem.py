@@ -73,12 +73,14 @@ class TracedProblem:
         return self.objective(*inputs), self.ineq(*inputs), self.eq(*inputs)
 
 
-@jax.jit
-def compiled_values(
+def values_of(
     traced: TracedProblem, flat: Numbers, key: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     f, g, h = traced(flat, key)
     return f, join(g), join(h)
+
+
+compiled_values = jax.jit(values_of)
 
 
 def ignores_a_category(traced: TracedProblem, variables: Variables, flat: np.ndarray) -> bool:
@@ -108,7 +110,7 @@ class Tracing(NamedTuple):
     doubts: list[Doubt]
 
 
-Memory = dict[Hashable, tuple[Split, Tracing]]
+TraceCache = dict[Hashable, tuple[Split, Tracing]]
 
 
 def trace_problem(
@@ -116,13 +118,13 @@ def trace_problem(
     variables: Variables,
     args: PyTree,
     noisy: bool,
-    memory: Memory,
+    cache: TraceCache,
 ) -> Tracing:
-    """From `memory` if it holds a trace for such `args`, under today's modes of JAX."""
+    """From `cache` if it holds a trace for such `args`, under today's modes of JAX."""
     modes = tuple(getattr(jax.config, name) for name in _MODES)
     failure = None
     for split in splits(args):
-        if (known := memory.get((modes, split.signature))) is not None:
+        if (known := cache.get((modes, split.signature))) is not None:
             problem, doubts = known[1]
             return Tracing(replace(problem, args=list(split.traced.values())), doubts)
     for split in splits(args):
@@ -133,8 +135,8 @@ def trace_problem(
             failure = failure or error
             continue
         if not is_traced(tracing.problem):  # a tracer must not outlive its transformation
-            memory.clear()
-            memory[modes, split.signature] = split, tracing
+            cache.clear()
+            cache[modes, split.signature] = split, tracing
         return tracing
     assert failure is not None
     for path, leaf in jax.tree.leaves_with_path(args):

@@ -1,38 +1,23 @@
 """The one description of a problem's variables: a pytree outside, one flat vector inside."""
 
+import contextlib
 import itertools
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from problems_jax._problem.categories import Categories
+from problems_jax._problem.trees import as_floats, hide_functions
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
 from problems_jax._tracing.layout import Layout
 
 
-def is_nested_numbers(node: PyTree) -> bool:
-    """Whether a list or tuple spells one array, rather than being a pytree of several."""
-    return type(node) in (list, tuple, range) and all(
-        is_nested_numbers(item) or np.isscalar(item) or item is None or _is_0d(item)
-        for item in node
-    )
-
-
-def _is_0d(item: object) -> bool:
-    return getattr(item, "shape", None) == ()
-
-
-def as_floats(values: PyTree, what: str) -> Floats:
-    if is_traced(values):
-        return jnp.asarray(values, float)
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError
-        return np.array(values, np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"{what} must hold real numbers, got {values!r}") from None
+@np.errstate(invalid="ignore")
+def _nearest(numbers: np.ndarray, values: tuple[float, ...]) -> np.ndarray:
+    """The position of each number among the values, which float32 may have rounded."""
+    column = np.asarray(numbers, float)[..., None]
+    return np.where(column == values, 0, abs(column - values)).argmin(-1)
 
 
 @dataclass(frozen=True)
@@ -43,6 +28,8 @@ class Variables(Layout):
     choices: tuple[tuple[int, tuple[float, ...]], ...] = ()  # numbers, in rising order
     categories: tuple[tuple[int, Categories], ...] = ()  # a flat point holds their indices
     log_scale: tuple[int, ...] = ()
+    # Beside categories, `choices` as the user's own objects: True, and not 1.0.
+    originals: tuple[tuple[int, Categories], ...] = ()
     # These two follow from the bounds.
     wide: tuple[int, ...] = ()  # a bound is missing, or so far off that it says nothing of scale
     narrow: tuple[int, ...] = ()  # too close together for the log scale to matter
@@ -55,7 +42,8 @@ class Variables(Layout):
     @property
     def listed(self) -> dict[int, tuple[object, ...]]:
         """The `choices` that a `Problem` takes, by position."""
-        return dict(self.choices) | {index: kind.values for index, kind in self.categories}
+        objects = (*self.originals, *self.categories)
+        return dict(self.choices) | {index: kind.values for index, kind in objects}
 
     def mask(self, indices: tuple[int, ...] | list[int]) -> np.ndarray:
         mask = np.zeros(self.size, bool)
@@ -64,10 +52,10 @@ class Variables(Layout):
 
     def parts(self, x: PyTree, what: str) -> list[PyTree]:
         """What x holds for each array of the bounds."""
-        try:
-            return self.structure.flatten_up_to(x)
-        except (TypeError, ValueError):
-            raise ValueError(f"{what} must have the bounds' structure, {self.structure}") from None
+        for read in (lambda: x), (lambda: hide_functions(x)):
+            with contextlib.suppress(TypeError, ValueError):
+                return self.structure.flatten_up_to(read())
+        raise ValueError(f"{what} must have the bounds' structure, {self.structure}")
 
     def flatten(self, x: PyTree, what: str = "x") -> Floats:
         """A point as (size,), or points along a leading axis as (count, size)."""
@@ -82,7 +70,8 @@ class Variables(Layout):
     def labelled(self, flat: np.ndarray) -> PyTree:
         """`unflatten` for plain Python, with each category's value in place of its index.
 
-        An array that holds a category has the dtype `object`; a lone one is the value itself.
+        An array that holds a category has the dtype `object`, and its numeric choices are then
+        the objects that were listed too. A lone category is the value itself.
         """
         leaves = []
         for span, shape in zip(self._spans(), self.shapes, strict=True):
@@ -90,6 +79,10 @@ class Variables(Layout):
             leaf = leaf.astype(object) if kinds else leaf
             for column, kind in kinds:
                 leaf[..., column : column + 1] = kind.at(leaf[..., column : column + 1])
+            for index, listed in self.originals:
+                if kinds and index in span:
+                    positions = _nearest(flat[..., index, None], dict(self.choices)[index])
+                    leaf[..., index - span.start, None] = listed.at(positions)
             leaf = leaf.reshape(flat.shape[:-1] + shape)
             leaves.append(leaf[()] if kinds else leaf)
         return self.structure.unflatten(leaves)

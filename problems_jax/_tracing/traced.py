@@ -5,6 +5,7 @@ compiles the same code in a new `lambda` again. A `Traced` is known by its equat
 """
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from jax.tree_util import PyTreeDef
 from problems_jax._tracing import jaxprs
 from problems_jax._tracing.arrays import PyTree
 from problems_jax._tracing.calls import needs_numbers
+from problems_jax._tracing.indices import read_out_of_range
 from problems_jax._tracing.keys import fixed_key
 
 # A constant up to this size is compiled in, where XLA can fold it. A larger one is an input.
@@ -33,6 +35,13 @@ class Code:
         self.jaxpr, self.consts, self.structure = jaxpr, consts, structure
         self._fingerprint = jaxprs.fingerprint((jaxpr, consts)), structure
         self._hash = hash(self._fingerprint)
+
+    @functools.cached_property
+    def has_custom_rules(self) -> bool:
+        """Whether it has a `custom_jvp` or a `custom_vjp`, in which equal codes may differ."""
+        return any(
+            name.startswith(("custom_jvp", "custom_vjp")) for name in jaxprs.primitives(self.jaxpr)
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -89,9 +98,9 @@ def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Trac
         # The lambda is new, so JAX cannot answer from its cache.
         closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
     jaxpr = closed.jaxpr
-    for index, size in jaxprs.stray_indices(jaxpr, jaxprs.constants(jaxpr, closed.consts)):
+    if read := read_out_of_range(jaxpr, closed.consts):
         raise IndexError(
-            f"{name} reads index {index - size * (index < 0)} of an axis of size {size}. "
+            f"{name} reads index {read.position} of an axis of size {read.size}. "
             "Does each variable have its bounds?"
         )
     fixed: list[np.ndarray | None] = []

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax._internals import PyTree, Variables, is_traced
+from problems_jax._internals import PyTree, Variables, check_not_forked, is_traced
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
 from sfabc_jax._sensitivity.diagnosis import Point, diagnose
@@ -52,6 +52,7 @@ def sensitivity(problem: Problem, result: Result, *, radius: ArrayLike = RADIUS)
     >>> sf.Verdict(int(found.verdict)).name, round(float(found.prices.ineq[0]), 4)
     ('REGULAR', -1.0)
     """
+    check_not_forked()
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     if not (hasattr(result, "x") and hasattr(result, "feasible")):

@@ -324,3 +324,63 @@ def test_public_objects_survive_pickle_and_copy_with_x64_off(clone, name):
         assert jax.tree.structure(twin) == jax.tree.structure(original)
         for a, b in zip(jax.tree.leaves(twin), jax.tree.leaves(original), strict=True):
             assert np.asarray(a).tobytes() == np.asarray(b).tobytes()
+
+
+SHIFTED = np.arange(1, 3)
+
+
+@pytest.mark.parametrize(
+    ("read", "value"),
+    [
+        (lambda x: jax.scipy.ndimage.map_coordinates(x, [jnp.arange(2)], order=1).sum(), 3),
+        (lambda x: jnp.where(SHIFTED < 2, x[SHIFTED] ** 2, 0).sum(), 4),
+        (lambda x: (x[jnp.arange(2) + 1] * (jnp.arange(2) < 1)).sum(), 2),
+        (lambda x: (np.array([0.5, 0]) * x[SHIFTED]).sum(), 1),
+    ],
+)
+def test_a_read_past_the_end_that_a_fixed_mask_covers_is_legal(read, value):
+    assert of(read).evaluate([1, 2])[0] == value
+
+
+def test_a_mask_that_depends_on_x_covers_no_read_past_the_end():
+    for read in (lambda x: jnp.where(x[0] > 1, x[2], 0), lambda x: (x[0] > 1) * x[2]):
+        with pytest.raises(IndexError, match="index 2"):
+            of(read).evaluate([1, 2])
+
+
+def test_a_module_with_an_activation_can_be_the_variables():
+    net = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=KEY)
+    lower, upper, whole = (
+        jax.tree.map(lambda a, v=v: np.full(a.shape, v) if eqx.is_array(a) else a, net)
+        for v in (-3, 3, False)
+    )
+    problem = sf.Problem(lambda net: net(jnp.ones(1))[0], lower, upper, integrality=whole)
+    assert problem._variables.size == 7
+    assert problem.evaluate(net)[0] == pytest.approx(float(net(jnp.ones(1))[0]))
+    found = jax.eval_shape(lambda p: sf.solve(p, KEY, x0=net).x, problem.replace(upper=upper))
+    assert found.layers[0].weight.shape == (2, 1) and found.activation(0.0) == 0
+
+
+def test_beside_a_category_each_listed_number_is_itself():
+    choices = {0: ["oak", "ash"], 1: [True, False], 2: [math.inf, 0.1, 2]}
+    problem = sf.Problem(jnp.sum, [None] * 3, None, choices=choices).replace(name="again")
+    points = np.array([[0, 1, np.inf], [1, 0, 0.1], [1, 0, 2]], np.float32)
+    expected = [["oak", True, math.inf], ["ash", False, 0.1], ["ash", False, 2]]
+    assert repr(problem.labelled(points).tolist()) == repr(expected)
+    assert repr(problem.labelled(points[2]).tolist()) == repr(expected[2])
+
+
+def test_evaluate_is_differentiated_by_the_functions_own_rule():
+    def derivative(slope):
+        cost = jax.custom_jvp(lambda v: v)
+        cost.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return jax.grad(lambda x: of(lambda x: cost(x[0]), 1).evaluate(x)[0])(jnp.ones(1))
+
+    assert (derivative(1.0), derivative(5.0)) == (1, 5)
+
+
+def test_evaluate_and_sensitivity_refuse_in_a_forked_child(monkeypatch):
+    monkeypatch.setattr("problems_jax._tracing.forks._has_lost_threads", True)
+    for enter in (lambda: of(jnp.sum).evaluate([0, 0]), lambda: sf.sensitivity(of(jnp.sum), None)):
+        with pytest.raises(RuntimeError, match="spawn"):
+            enter()
