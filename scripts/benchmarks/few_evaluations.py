@@ -3,10 +3,11 @@
 Usage: python scripts/benchmarks/few_evaluations.py [--only NAME ...] [--each] [--picture FILE]
 
 Each solver starts at the same random points with its default settings, and has 30 (n + 1) calls.
-One call gives the objective and all constraints at a point. SciPy's solvers start again at a random
-point whenever they stop, and pay only once for a point. A problem is solved by the first point
-whose inequalities hold within 1e-6 and equalities within 1e-4, and whose value is within 0.1% of
-the best known one (within 1e-3 if that is 0). SciPy's results are kept under build/.
+One call gives the objective and all constraints at a point. SciPy's solvers see the box scaled to a
+unit cube, start again at a random point whenever they stop, and pay only once for a point. A
+problem is solved by the first point whose inequalities hold within 1e-6 and equalities within 1e-4,
+and whose value is within 0.1% of the best known one (within 1e-3 if that is 0). SciPy's results are
+kept under build/.
 """
 
 import argparse
@@ -32,7 +33,7 @@ PROBLEMS = [
     *(f"rc{i:02}" for i in (1, 3, 4, 15, 19, 21, 23, 25, 27, 29, 31)),
 ]
 BUDGETS = 5, 10, 20, 30  # in units of n + 1 calls
-KEPT = Path(__file__).parents[2] / "build" / f"few_evaluations_scipy_{scipy.__version__}.json"
+KEPT = Path(__file__).parents[2] / "build" / f"few_evaluations_unit_box_{scipy.__version__}.json"
 
 
 class Over(Exception):
@@ -73,23 +74,24 @@ def counts(name: str) -> tuple[int, int, int]:
     return len(lower), g.size, h.size
 
 
-def in_scipys_form(values, simulator: Simulator) -> tuple:
-    """The objective and the constraints, from a function of a point's bytes."""
+def restarted(method: str, simulator: Simulator, x0: np.ndarray, rng: np.random.Generator) -> None:
+    lower, upper = simulator.box.lb, simulator.box.ub
+
+    @functools.cache
+    def values(shares: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray]:
+        return simulator(np.clip(lower + np.array(shares) * (upper - lower), lower, upper))
+
     constraints = [
-        optimize.NonlinearConstraint(lambda x, part=part: values(x.tobytes())[part], low, 0)
+        optimize.NonlinearConstraint(lambda u, part=part: values(tuple(u))[part], low, 0)
         for part, low in ((1, -np.inf), (2, 0))
         if simulator.counts[part]
     ]
-    return lambda x: values(x.tobytes())[0], constraints
-
-
-def restarted(method: str, simulator: Simulator, x0: np.ndarray, rng: np.random.Generator) -> None:
-    values = functools.cache(lambda point: simulator(np.frombuffer(point)))
-    (objective, constraints), box = in_scipys_form(values, simulator), simulator.box
+    given = {"method": method, "bounds": [(0, 1)] * len(x0), "constraints": constraints}
+    start = (x0 - lower) / (upper - lower)
     while True:
         with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # it has met a NaN
-            optimize.minimize(objective, x0, method=method, bounds=box, constraints=constraints)
-        x0 = rng.uniform(box.lb, box.ub)
+            optimize.minimize(lambda u: values(tuple(u))[0], start, **given)
+        start = rng.random(len(x0))
 
 
 def plus(simulator: Simulator, x0: np.ndarray, rng: np.random.Generator) -> None:

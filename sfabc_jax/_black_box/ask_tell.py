@@ -8,19 +8,23 @@ from numpy.typing import ArrayLike
 
 from problems_jax._internals import Choices, PyTree, check_not_forked
 from sfabc_jax._black_box import snapshots
-from sfabc_jax._black_box.requests import Arguments, variables_only
+from sfabc_jax._black_box.arguments import Arguments, variables_only
+from sfabc_jax._black_box.requests import Request
 from sfabc_jax._black_box.returns import as_numbers
-from sfabc_jax._black_box.values import Values
+from sfabc_jax._black_box.staged.stages import Key
+from sfabc_jax._black_box.values import Evaluations
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
+from sfabc_jax._solve import read_key
 
 
 class AskTell:
     """One run whose points are evaluated by the caller. It works in NumPy float64.
 
     With the same key and the same values it visits the points that `solve` does, but that
-    `SFABCPlus` may round differently. It can be pickled and copied at any moment.
+    `SFABCPlus` may round differently. It can be pickled and copied at any moment, but only a file
+    from `save` is sure to open in a later release.
 
     Args:
         lower: the lower bounds, as for `Problem`. None or an infinity stands for no bound.
@@ -39,6 +43,8 @@ class AskTell:
         stall: stop after this many cycles without a better result.
         cache: remember all values, and never ask twice for one point. The search is the same, and
             a repeated point still counts towards `max_evaluations`.
+        batch_size: the points that you can evaluate at once. `ask` never gives more, and the method
+            fills its blocks to that size as nearly as it can.
 
     >>> search = AskTell([-1, -1], [1, 1], jax.random.key(0), max_evaluations=4000)
     >>> while not search.done:
@@ -65,6 +71,7 @@ class AskTell:
         target: float | None = None,
         stall: int | None = None,
         cache: bool = False,
+        batch_size: int | None = None,
     ) -> None:
         check_not_forked()
         problem = variables_only(
@@ -76,10 +83,18 @@ class AskTell:
             eq_tolerance=eq_tolerance,
             maximize=maximize,
         )
-        self._arguments = Arguments.of(
-            problem, key, method, x0, max_evaluations, target, stall, cache
+        arguments = Arguments.of(
+            problem,
+            Key.of(read_key(key)),
+            method,
+            x0,
+            cache=cache,
+            batch_size=batch_size,
+            max_evaluations=max_evaluations,
+            target=target,
+            stall=stall,
         )
-        self._request, self._asked = self._arguments.begin(), False
+        self._request, self._asked = Request.first(arguments), False
 
     @property
     def done(self) -> bool:
@@ -89,12 +104,13 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The best of all the points told so far."""
-        return self._request.run.result()
+        return self._request.result()
 
     @property
     def state(self) -> State:
         """The colony after its last whole cycle."""
-        return self._request.run.state()
+        request = self._request
+        return (request.run if request.run.counts else request.run_so_far()).state()
 
     def ask(self) -> PyTree:
         """The points to evaluate next. Until their values are told, it gives the same ones.
@@ -116,23 +132,17 @@ class AskTell:
 
         Args:
             f: the objective, (points,).
-            ineq: g <= 0, as (points, constraints), or (points,) for one.
+            ineq: g <= 0, as (points, constraints), or (points,) for one. A lone NaN may stand for a
+                point's whole row.
             eq: h = 0, likewise.
         """
         if not self._asked:
             raise RuntimeError("no points are waiting for values: call ask before each tell")
-        count, counts = len(self._request.points), self._request.run.counts
+        count = len(self._request.points)
         f, g, h = _rows(f, "f", count), _rows(ineq, "ineq", count), _rows(eq, "eq", count)
         if f.shape[1] != 1:
             raise ValueError(f"f must hold one value for each point, ({count},), got {f.shape}")
-        values = Values(f[:, 0], g, h)
-        if counts not in (None, values.counts):
-            raise ValueError(
-                f"the numbers of inequalities and equalities were {counts} before, "
-                f"and are {values.counts} now"
-            )
-        self._request.check(values)
-        self._request, self._asked = self._request.told(values), False
+        self._request, self._asked = self._request.told(Evaluations(f[:, 0], g, h)), False
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the run to a file, atomically. Points may be waiting for their values.
@@ -140,10 +150,10 @@ class AskTell:
         Args:
             path: the file, which is replaced if it exists.
         """
-        snapshots.write(path, self._arguments, snapshots.take(self._request, self._asked))
+        snapshots.write(path, *self.__getstate__())
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Goes on from a saved run.
+        """Goes on from a saved run. A larger `max_evaluations` extends one that has finished.
 
         Args:
             path: a file that a search with the same variables and method has saved.
@@ -151,27 +161,34 @@ class AskTell:
         Raises:
             ValueError: naming the cause, if the file does not fit. Nothing is changed then.
         """
-        self.__setstate__(snapshots.read(path, self._arguments))
+        self.__setstate__(snapshots.read(path, self._request.arguments))
 
     def __getstate__(self) -> tuple[Arguments, snapshots.Snapshot]:
-        return self._arguments, snapshots.take(self._request, self._asked)
+        return self._request.arguments, snapshots.take(self._request, self._asked)
 
     def __setstate__(self, saved: tuple[Arguments, snapshots.Snapshot]) -> None:
         arguments, snapshot = saved
-        self._arguments, self._request, self._asked = (
-            arguments,
-            snapshot.replay(arguments),
-            snapshot.asked,
-        )
+        self._request, self._asked = snapshot.replay(arguments), snapshot.asked
 
 
 def _rows(values: ArrayLike | None, name: str, count: int) -> np.ndarray:
     if values is None and name != "f":
         return np.empty((count, 0))
-    array = as_numbers(values, name, amounts=name != "f")
+    array = as_numbers(_with_whole_rows(values), name, amounts=name != "f")
     if array.ndim > 2 or len(np.atleast_1d(array)) != count:
         raise ValueError(
             f"{name} has shape {array.shape}, but must have a row for each of the {count} points "
             "that were asked for"
         )
     return array.reshape(count, array.size // count)
+
+
+def _with_whole_rows(values: ArrayLike | None) -> object:
+    """Gives each lone NaN in a list the shape of the other rows."""
+    if not isinstance(values, list | tuple):
+        return values
+    failed = [np.size(row) == 1 and bool(np.ravel(row)[0] != np.ravel(row)[0]) for row in values]
+    if all(failed):
+        return np.full(len(values), np.nan)
+    blank = np.full(np.shape(values[failed.index(False)]), np.nan)
+    return [blank if has_failed else row for row, has_failed in zip(values, failed, strict=True)]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from problems_jax._internals import Floats
-from sfabc_jax._black_box.call import Call
+from sfabc_jax._black_box.user_function import UserFunction
 
 
 class Constraint(NamedTuple):
-    call: Call
+    function: UserFunction
     lb: np.ndarray
     ub: np.ndarray
     kept: np.ndarray | None  # the components whose violation keeps the objective from being called
@@ -20,8 +20,17 @@ class Constraint(NamedTuple):
 
     def check_size(self, size: int) -> None:
         if len(self.lb) not in (1, size):
-            name = self.call.name
+            name = self.function.name
             raise ValueError(f"{name} returned {size} values, but has {len(self.lb)} bounds")
+
+
+def returned_by(objective: UserFunction) -> list[Constraint]:
+    """The g <= 0 and the h = 0 that an objective returns beside its own value."""
+    ineq, eq = (
+        objective._replace(name=f"the {part} of {objective.name}") for part in ("ineq", "eq")
+    )
+    zero = np.zeros(1)
+    return [Constraint(ineq, zero - np.inf, zero, None), Constraint(eq, zero, zero, None)]
 
 
 class Sides:

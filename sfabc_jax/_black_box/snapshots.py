@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from problems_jax._internals import check_not_forked
-from sfabc_jax._black_box.requests import Arguments, Request
+from sfabc_jax._black_box.arguments import Arguments
+from sfabc_jax._black_box.requests import Request
 from sfabc_jax._black_box.staged.run import STRAYS, Run
-from sfabc_jax._black_box.values import Memory
+from sfabc_jax._black_box.values import Evaluations, ValueCache
 from sfabc_jax._results.state import State
 from sfabc_jax._storage import checkpoint
 from sfabc_jax._xla.modes import enable_x64
 
 _KIND = "ask-tell"
+_ANSWERED = "answered.f", "answered.g", "answered.h"  # of a block that is asked for in batches
 
 
 class Snapshot(NamedTuple):
@@ -29,24 +31,26 @@ class Snapshot(NamedTuple):
 
     def replay(self, arguments: Arguments) -> Request:
         check_not_forked()
-        job, arrays, request = arguments.job(), self.arrays, 0
+        job, arrays, index = arguments.job(), self.arrays, 0
         if self.counts is None:
             run = Run.begin(job)
         else:
             run = Run.resume(dataclasses.replace(job, start=self.state, x0=None), self.counts)
-            while (table := arrays.get(f"told.{request}")) is not None:
+            while (table := arrays.get(f"told.{index}")) is not None:
                 self._check_same_points(run.block, table[: len(run.block)])
-                run, request = run.told(table, self.counts), request + 1
+                run, index = run.told(table, self.counts), index + 1
         if "strays" in arrays:
             run = run.with_strays(arrays["strays"])
-        elif self.asked:
+        elif self.asked or _ANSWERED[0] in arrays:
             self._check_same_points(run.wanted, arrays["wanted"])
             self._check_same_points(run.block, arrays["waiting"])
             run = run._replace(block=arrays["waiting"])
-        memory = Memory() if arguments.cache else None
-        if memory and self.counts is not None:
-            memory.learn(arrays["known.x"], arrays["known.values"])
-        return Request.at(run, memory)
+        cache = ValueCache() if arguments.cache else None
+        if cache and self.counts is not None:
+            cache.store(arrays["known.x"], arrays["known.values"])
+        answered = [arrays[name] for name in _ANSWERED if name in arrays]
+        request = Request.at(arguments, run, cache)
+        return request._replace(answered=Evaluations(*answered)) if answered else request
 
     def _check_same_points(self, again: np.ndarray, saved: np.ndarray) -> None:
         """Another machine may round differently, and then the saved points are the ones used."""
@@ -66,8 +70,10 @@ def take(request: Request, asked: bool) -> Snapshot:
     arrays |= {"waiting": run.block, "wanted": run.wanted}
     if run.phase == STRAYS:
         arrays["strays"] = run.block
-    if request.memory:
-        arrays["known.x"], arrays["known.values"] = request.memory.contents()
+    if request.answered:
+        arrays |= zip(_ANSWERED, request.answered, strict=True)
+    if request.cache:
+        arrays["known.x"], arrays["known.values"] = request.cache.contents()
     return Snapshot(
         None if run.counts is None else run.state(keep_g=True), run.counts, asked, arrays
     )
@@ -96,4 +102,5 @@ def _settings(arguments: Arguments) -> dict[str, object]:
     method = arguments.job().method
     given = {spec.name: getattr(method, spec.name) for spec in dataclasses.fields(method)}
     plain = {k: "a schedule" if callable(v) else np.asarray(v).item() for k, v in given.items()}
-    return {"method": method._name, "cache": arguments.cache or None} | plain
+    asking = {"cache": arguments.cache or None, "batch_size": arguments.batch_size}
+    return {"method": method._name} | asking | plain

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
-from sfabc_jax import Status
+from sfabc_jax import Result, Status
+from sfabc_jax._black_box.values import best_first
 from sfabc_jax._cli import runtime, solving, tracing
 from sfabc_jax._cli.options import add_data, whole
 from sfabc_jax._cli.problem_files import blaming_user, is_built_in, load_problem
-from sfabc_jax._cli.solving import Outcome, Stops
+from sfabc_jax._cli.solving import Stops
 from sfabc_jax._methods import METHODS, as_method
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.space import Space
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     method, key = as_method(args.method), jax.random.key(args.seed)
     stops = Stops(max_evaluations=args.max_evaluations, target=args.target, stall=args.stall)
-    outcomes: list[Outcome] = []
+    results: list[Result] = []
     prices, interrupted = None, False
     with _output_to_stderr():
         problem = load_problem(args.problem, args.data)
@@ -59,33 +60,32 @@ def run(args: argparse.Namespace) -> int:
             with blaming_user(args.problem):
                 called, black_box = _as_called(args, problem)
                 solver = solving.point_by_point if black_box else solving.compiled
-                for outcome in solver(called, key, method, args.runs, stops):
-                    outcomes.append(outcome)
+                for result in solver(called, key, method, args.runs, stops):
+                    results.append(result)
                 if args.prices:
                     from sfabc_jax._cli import prices as pricing  # chex is slow to import
 
-                    best = _best(problem, outcomes)
-                    prices = pricing.find(
-                        called, best.x, len(best.ineq), bool(best.feasible), black_box
-                    )
+                    best = _best(problem, results)
+                    x = problem._variables.flatten(best.x)
+                    prices = pricing.find(called, x, len(best.ineq), bool(best.feasible), black_box)
         except KeyboardInterrupt:
-            if not outcomes:
+            if not results:
                 raise
             interrupted = True
         except Exception:
-            for outcome in outcomes:
-                x = problem._variables.labelled(outcome.x)
+            for result in results:
+                x = problem._variables.labelled(problem._variables.flatten(result.x))
                 x = jax.tree.map(lambda a: a.tolist() if isinstance(a, np.ndarray) else a, x)
-                _say(f"best so far: f = {outcome.f}, violation = {outcome.violation}, x = {x}")
+                _say(f"best so far: f = {result.f}, violation = {result.violation}, x = {x}")
             raise
     report = {"version": JSON_VERSION, "problem": problem.name, "method": method._name}
     report |= {"seed": args.seed, "compiled": not black_box, "interrupted": interrupted}
-    report |= _findings(problem, method, outcomes)
+    report |= _findings(problem, method, results)
     report |= {"message": _INTERRUPTED} if interrupted else {}
     if args.json:
         print(json.dumps(report | {"prices": prices}, indent=2, allow_nan=False))
     else:
-        print(_as_text(report, _best(problem, outcomes)))
+        print(_as_text(report, _best(problem, results)))
         if prices is not None:
             print(f"\n{pricing.as_text(prices)}")
     return runtime.INTERRUPTED if interrupted else 0 if report["feasible"] else 1
@@ -102,27 +102,28 @@ def _as_called(args: argparse.Namespace, problem: Problem) -> tuple[Problem, boo
     return problem if obstacle == tracing.UNTRACEABLE else tracing.with_indices(problem), True
 
 
-def _best(problem: Problem, outcomes: list[Outcome]) -> Outcome:
+def _best(problem: Problem, results: list[Result]) -> Result:
     sign = Space.of(problem).sign
-    return min(outcomes, key=lambda outcome: (outcome.violation, sign * outcome.f))
+    return results[best_first([r.violation for r in results], [sign * r.f for r in results])[0]]
 
 
-def _findings(problem: Problem, method: Method, outcomes: list[Outcome]) -> Report:
-    best, names = _best(problem, outcomes), problem._variables.names
+def _findings(problem: Problem, method: Method, results: list[Result]) -> Report:
+    best, names = _best(problem, results), problem._variables.names
+    x = problem._variables.flatten(best.x)
     tolerance = method.tolerance if problem.eq_tolerance is None else problem.eq_tolerance
     return {
-        "runs": len(outcomes),
-        "feasible_runs": sum(bool(outcome.feasible) for outcome in outcomes),
-        "evaluations": sum(int(outcome.evaluations) for outcome in outcomes),
+        "runs": len(results),
+        "feasible_runs": sum(bool(result.feasible) for result in results),
+        "evaluations": sum(int(result.evaluations) for result in results),
         "status": Status(int(best.status)).name,
         "message": best.message,
         "feasible": bool(best.feasible),
         "variables": names,
-        **{name: _plain(getattr(best, name)) for name in ("x", "f", "violation", "ineq", "eq")},
+        "x": _plain(x),
+        **{name: _plain(getattr(best, name)) for name in ("f", "violation", "ineq", "eq")},
         "eq_tolerance": np.full(len(best.eq), tolerance).tolist(),
         "categories": {
-            names[index]: kind.names[int(best.x[index])]
-            for index, kind in problem._variables.categories
+            names[index]: kind.names[int(x[index])] for index, kind in problem._variables.categories
         },
     }
 
@@ -132,13 +133,13 @@ def _plain(values: ArrayLike) -> object:
     return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
 
-def _as_text(report: Report, best: Outcome) -> str:
-    def number(value: float, violated: bool = False) -> str:
+def _as_text(report: Report, best: Result) -> str:
+    def number(value: Any, violated: bool = False) -> str:
         return f"{float(value): }{'  violated' * bool(violated)}"
 
     runs = f", {report['feasible_runs']} of {report['runs']} runs feasible" * (report["runs"] > 1)
     rows = {"f": number(best.f), "violation": number(best.violation)}
-    rows |= dict(zip(report["variables"], map(number, best.x), strict=True))
+    rows |= dict(zip(report["variables"], map(number, report["x"]), strict=True))
     rows |= {name: f" {value}" for name, value in report["categories"].items()}
     rows |= {f"ineq[{i}]": number(g, not g <= 0) for i, g in enumerate(best.ineq)}
     for i, (h, tolerance) in enumerate(zip(best.eq, report["eq_tolerance"], strict=True)):

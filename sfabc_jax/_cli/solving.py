@@ -1,8 +1,11 @@
 """The runs of `sfabc solve`, compiled or point by point."""
 
+import dataclasses
 import functools
+import itertools
+import operator
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -10,23 +13,15 @@ import numpy as np
 import sfabc_jax
 from problems_jax import Problem
 from problems_jax._internals import Function, PyTree
+from sfabc_jax._black_box.arguments import Arguments
+from sfabc_jax._black_box.black_box import BlackBox
+from sfabc_jax._black_box.constraints import Constraint
+from sfabc_jax._black_box.driver import Driver
+from sfabc_jax._black_box.staged.stages import Key
+from sfabc_jax._black_box.user_function import UserFunction
 from sfabc_jax._cli import tracing
 from sfabc_jax._methods.base import Method
 from sfabc_jax._results.result import Result
-
-
-class Outcome(NamedTuple):
-    """Of one run. x is flat, with an index for each category."""
-
-    x: np.ndarray
-    f: float
-    ineq: np.ndarray
-    eq: np.ndarray
-    feasible: bool
-    violation: float
-    evaluations: int
-    status: int
-    message: str
 
 
 class Stops(TypedDict):
@@ -37,63 +32,59 @@ class Stops(TypedDict):
 
 def compiled(
     problem: Problem, key: jax.Array, method: Method, runs: int | None, stops: Stops
-) -> Iterator[Outcome]:
-    """Each run's outcome. If the runs are cut short, their best so far comes before the error."""
+) -> Iterator[Result]:
+    """Each run's result. If the runs are cut short, their best so far comes before the error."""
 
-    def outcomes(result: Result) -> list[Outcome]:
+    def each_run(result: Result) -> list[Result]:
         result = jax.device_get(result)
-        x = problem._variables.flatten(result.x)
-        columns = x, *(getattr(result, name) for name in Outcome._fields[1:])
-        return list(map(Outcome._make, [columns] if runs is None else zip(*columns, strict=True)))
+        if runs is None:
+            return [result]
+        return [jax.tree.map(operator.itemgetter(i), result) for i in range(len(result.f))]
 
     try:
         result = sfabc_jax.solve(problem, key, method, runs=runs, **stops)
     except BaseException as error:
         if (partial := getattr(error, "partial_result", None)) is not None:
-            yield from outcomes(partial)
+            yield from each_run(partial)
         raise
-    yield from outcomes(result)
+    yield from each_run(result)
 
 
 def point_by_point(
     problem: Problem, key: jax.Array, method: Method, runs: int | None, stops: Stops
-) -> Iterator[Outcome]:
-    """The same, through `minimize`."""
-    from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
+) -> Iterator[Result]:
+    """The same, as a black box."""
+    for own in [key] if runs is None else (jax.random.fold_in(key, i) for i in range(runs)):
+        arguments = Arguments.of(tracing.with_indices(problem), Key.of(own), method, **stops)
+        driver = Driver(arguments, _as_black_box(problem, own))
+        try:
+            while driver.next_cycle():
+                pass
+        except BaseException:
+            if driver.request.counts is not None:
+                calls: Any = driver.box.points
+                yield dataclasses.replace(driver.request.result(), evaluations=calls)
+            raise
+        yield driver.request.result()
 
-    def flat(function: Function) -> Function:
+
+def _as_black_box(problem: Problem, key: jax.Array) -> BlackBox:
+    def at_flat_points(function: Function, role: str) -> UserFunction:
+        calls = itertools.count()  # the functions are called in step, so a point's share a key
+
         @functools.wraps(function)
-        def at_flat_point(x: np.ndarray) -> PyTree:
-            output = function(*tracing.inputs(problem, x))
+        def at(x: np.ndarray) -> PyTree:
+            noise = [jax.random.fold_in(key, next(calls))] if problem.noisy else []
+            output = function(*tracing.inputs(problem, x), *noise)
             return jax.tree.leaves(output) if isinstance(output, dict) else output
 
-        return at_flat_point
+        return UserFunction.of(at, (), role)
 
-    def outcome(r: OptimizeResult) -> Outcome:
-        return Outcome(
-            r.x, r.fun, r.ineq, r.eq, r.feasible, r.violation, r.nfev, r.status, r.message
-        )
-
-    searched = tracing.with_indices(problem)
-    variables, sides = searched._variables, ((problem.ineq, -np.inf), (problem.eq, 0))
-    minimize = functools.partial(
-        sfabc_jax.minimize,
-        flat(problem.objective),
-        Bounds(variables.flatten(searched.lower), variables.flatten(searched.upper)),
-        constraints=[NonlinearConstraint(flat(c), lb, 0) for c, lb in sides if c is not None],
-        method=method,
-        integrality=variables.mask(variables.integers),
-        log_scale=variables.mask(variables.log_scale),
-        choices=variables.listed,
-        eq_tolerance=problem.eq_tolerance,
-        maximize=problem.maximize,
-        **stops,
-    )
-    for seed in [key] if runs is None else (jax.random.fold_in(key, i) for i in range(runs)):
-        try:
-            result = minimize(seed=seed)
-        except BaseException as error:
-            if (partial := getattr(error, "partial_result", None)) is not None:
-                yield outcome(partial)
-            raise
-        yield outcome(result)
+    parts = (problem.ineq, "ineq", -np.inf), (problem.eq, "eq", 0.0)
+    constraints = [
+        Constraint(at_flat_points(function, role), np.array([lb]), np.zeros(1), None)
+        for function, role, lb in parts
+        if function is not None
+    ]
+    objective = at_flat_points(problem.objective, "the objective")
+    return BlackBox(objective, constraints, maximize=problem.maximize)

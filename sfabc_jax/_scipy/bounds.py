@@ -32,6 +32,11 @@ def read_bounds(bounds: Any, x0: object = None) -> tuple[np.ndarray, np.ndarray]
     return _side(lower, -np.inf), _side(upper, np.inf)
 
 
+def read_mask(mask: Any) -> Any:
+    """A list of one value holds for all variables."""
+    return np.ravel(mask)[0] if mask is not None and np.size(mask) == 1 else mask
+
+
 def _side(given: object, missing: float) -> np.ndarray:
     side = np.array(given, object, ndmin=1)
     values = [missing if value is None else value for value in side.flat]

@@ -1,4 +1,4 @@
-"""SciPy's two forms of callback, and its test of convergence."""
+"""SciPy's forms of callback, and its test of convergence."""
 
 import inspect
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sfabc_jax._black_box.user_function import takes
 from sfabc_jax._methods.base import Range, check_number
 
 if TYPE_CHECKING:
@@ -29,9 +30,14 @@ class Convergence(NamedTuple):
         given = {"tol": tol or 0, "atol": atol or 0}
         return cls(*(check_number(name, value, Range(0)) for name, value in given.items()))
 
+    @property
+    def can_be_met(self) -> bool:
+        """SciPy's users give a negative tolerance to have every generation run."""
+        return self.tol >= 0 and self.atol >= 0
+
     @np.errstate(all="ignore")
     def is_reached(self, energies: np.ndarray) -> bool:
-        return bool(energies.std() <= self.atol + self.tol * abs(energies.mean()) < np.inf)
+        return bool(energies.std() <= self.atol + self.tol * abs(energies.mean()))
 
     @np.errstate(all="ignore")
     def share(self, energies: np.ndarray) -> float:
@@ -43,23 +49,29 @@ class Convergence(NamedTuple):
 USUAL = Convergence(0.01, 0)
 
 
-def as_callback(callback: Callable[..., object]) -> WantsToStop:
-    """A function of the result so far that says whether to stop."""
+def as_callback(callback: Callable[..., object], *, of_minimize: bool = False) -> WantsToStop:
+    """A function of the result so far that says whether to stop.
+
+    `differential_evolution` passes x and the convergence, and stops at any true value. SciPy's
+    `minimize` passes x alone and ignores what comes back, so there only `True` stops the search.
+    """
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {callback!r}")
     try:
-        parameters = inspect.signature(callback).parameters
+        signature = inspect.signature(callback)
     except ValueError:  # some built-in functions have no signature
-        parameters = inspect.signature(lambda x: None).parameters
-    by_name = set(parameters) == {"intermediate_result"}
-    takes_two = len(parameters) > 1 or any(p.kind is p.VAR_POSITIONAL for p in parameters.values())
+        signature = inspect.signature(lambda x: None)
+    by_name = set(signature.parameters) == {"intermediate_result"}
+    takes_two = takes(signature, 2) and not (of_minimize and takes(signature, 1))
 
     def wants_to_stop(result: "OptimizeResult") -> bool:
         try:
             if by_name:
-                return bool(callback(intermediate_result=result))
-            return bool(callback(result.x, result.convergence) if takes_two else callback(result.x))
+                answer = callback(intermediate_result=result)
+            else:
+                answer = callback(result.x, result.convergence) if takes_two else callback(result.x)
         except StopIteration:
             return True
+        return (answer is True or answer is np.True_) if of_minimize else bool(answer)
 
     return wants_to_stop

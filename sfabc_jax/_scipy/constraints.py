@@ -1,4 +1,4 @@
-"""Reads SciPy's constraints, and turns lb <= c(x) <= ub into g <= 0 and h = 0."""
+"""Reads SciPy's forms of constraint as lb <= c(x) <= ub."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from problems_jax._internals import Floats, as_floats
-from sfabc_jax._black_box.call import Call
 from sfabc_jax._black_box.constraints import Constraint
+from sfabc_jax._black_box.user_function import UserFunction
 
 
 def read_constraints(constraints: object, variables: int) -> list[Constraint]:
     if constraints is None:
         return []
-    if isinstance(constraints, Mapping | Constraint) or not np.iterable(constraints):
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
         constraints = [constraints]
     return [_read(given, f"constraint {i}", variables) for i, given in enumerate(constraints)]
 
@@ -21,8 +21,6 @@ def read_constraints(constraints: object, variables: int) -> list[Constraint]:
 def _read(given: Any, name: str, variables: int) -> Constraint:
     from scipy import optimize, sparse
 
-    if isinstance(given, Constraint):
-        return given
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("ineq", "eq") or not callable(given.get("fun")):
@@ -30,19 +28,21 @@ def _read(given: Any, name: str, variables: int) -> Constraint:
         if unknown := set(given) - {"type", "fun", "args", "jac"}:
             raise ValueError(f"{name} has the unknown key {unknown.pop()!r}")
         ub = np.array([np.inf if kind == "ineq" else 0])
-        return Constraint(Call.of(given["fun"], given.get("args"), name), np.zeros(1), ub, None)
+        return Constraint(
+            UserFunction.of(given["fun"], given.get("args"), name), np.zeros(1), ub, None
+        )
     if isinstance(given, optimize.NonlinearConstraint):
         if not callable(given.fun):
             raise TypeError(f"{name} needs a function, got {given.fun!r}")
-        call = Call.of(given.fun, (), name)
-        name = call.name
+        function = UserFunction.of(given.fun, (), name)
+        name = function.name
     elif isinstance(given, optimize.LinearConstraint):
         matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A, float)
         if matrix.shape[1] != variables:
             raise ValueError(f"{name} has {matrix.shape[1]} columns, for {variables} variables")
-        call = Call(_product, (matrix,), name, takes_labels=False)
+        function = UserFunction(_product, (matrix,), name, takes_labels=False)
     elif isinstance(given, optimize.Bounds):
-        call = Call(_itself, (), name, takes_labels=False)
+        function = UserFunction(_itself, (), name, takes_labels=False)
     else:
         raise TypeError(
             f"{name} must be a NonlinearConstraint, a LinearConstraint, a Bounds or a dict such as "
@@ -56,7 +56,7 @@ def _read(given: Any, name: str, variables: int) -> Constraint:
     for index in np.flatnonzero(~(lb <= ub) | (lb == np.inf) | (ub == -np.inf)):
         raise ValueError(f"{name} can never hold: it has lb = {lb[index]} and ub = {ub[index]}")
     kept = keep & (lb < ub)  # as in SciPy, it does not apply to an equality
-    return Constraint(call, lb, ub, kept if kept.any() else None)
+    return Constraint(function, lb, ub, kept if kept.any() else None)
 
 
 def _product(x: Floats, matrix: np.ndarray) -> Floats:

@@ -1,18 +1,23 @@
 """A `method` for `scipy.optimize.minimize`."""
 
+import inspect
+import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sfabc_jax._black_box.call import Function
+from sfabc_jax._black_box.user_function import Function
 from sfabc_jax._scipy.bounds import read_bounds
+from sfabc_jax._scipy.callbacks import as_callback
 from sfabc_jax._scipy.minimize import minimize
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
 _STALL = 200
+_LIMITS = "tol", "atol", "maxiter", "max_evaluations", "max_time"
 
 
 def sfabc_plus(
@@ -24,6 +29,7 @@ def sfabc_plus(
     hess: object = None,
     hessp: object = None,
     bounds: "Bounds | ArrayLike | None" = None,
+    callback: Callable[..., object] | None = None,
     maxfev: int | None = None,
     disp: bool = False,
     **options: Any,
@@ -41,10 +47,13 @@ def sfabc_plus(
         hess: has no effect.
         hessp: has no effect.
         bounds: as for `sfabc_jax.minimize`. By default there are none.
+        callback: `callback(x)` or `callback(intermediate_result)`, called after each cycle. It
+            stops the search only by returning True or raising `StopIteration`.
         maxfev: another name for `max_evaluations`.
         disp: print how the run ended.
-        **options: `constraints`, `callback` and `tol`, and from SciPy's `options` any other keyword
-            of `sfabc_jax.minimize`, such as `maxiter`, `seed`, `workers` or `integrality`.
+        **options: `constraints` and `tol`, and from SciPy's `options` any other keyword of
+            `sfabc_jax.minimize`, such as `maxiter`, `seed`, `workers` or `integrality`. An unknown
+            one gets an `OptimizeWarning`.
 
     Returns:
         The result of `sfabc_jax.minimize`.
@@ -53,11 +62,20 @@ def sfabc_plus(
     >>> optimize.minimize(optimize.rosen, [0, 0], method=sfabc_plus, options={"seed": 0}).x.round(3)
     array([1., 1.])
     """
+    from scipy.optimize import OptimizeWarning
+
+    if unknown := [name for name in options if name not in inspect.signature(minimize).parameters]:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+        options = {name: value for name, value in options.items() if name not in unknown}
+    if callback is not None:
+        wants_to_stop = as_callback(callback, of_minimize=True)
+        options["callback"] = lambda intermediate_result: wants_to_stop(intermediate_result)
     lower, upper = read_bounds([(None, None)] * np.size(x0) if bounds is None else bounds, x0)
     if np.shape(x0) == lower.shape:
         x0 = np.clip(x0, lower, upper)
-    options = {"method": "sfabc-plus", "polish": True, "max_evaluations": maxfev, **options}
-    if all(options.get(name) is None for name in ("tol", "atol", "maxiter", "max_evaluations")):
+    polish = not options.get("noisy")
+    options = {"method": "sfabc-plus", "polish": polish, "max_evaluations": maxfev, **options}
+    if all(options.get(name) is None for name in _LIMITS):
         options.setdefault("stall", _STALL)
     result = minimize(fun, np.column_stack([lower, upper]), args, x0=x0, **options)
     if disp:

@@ -5,39 +5,36 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from sfabc_jax._black_box.call import Call, Function
-from sfabc_jax._black_box.requests import variables_only
+from sfabc_jax._black_box.arguments import Arguments, variables_only
+from sfabc_jax._black_box.black_box import BlackBox
+from sfabc_jax._black_box.driver import Driver
 from sfabc_jax._black_box.returns import ShapeError
-from sfabc_jax._black_box.workers import Map
+from sfabc_jax._black_box.user_function import Function, UserFunction
+from sfabc_jax._black_box.workers import Map, check_workers, start_workers
 from sfabc_jax._loop.job import COUNT
 from sfabc_jax._methods.base import Range, check_size
 from sfabc_jax._methods.plus import SFABCPlus
 from sfabc_jax._results.result import Status
-from sfabc_jax._scipy.bounds import read_bounds
-from sfabc_jax._scipy.callbacks import as_callback
+from sfabc_jax._scipy.bounds import read_bounds, read_mask
+from sfabc_jax._scipy.callbacks import Convergence, as_callback
 from sfabc_jax._scipy.constraints import read_constraints
 from sfabc_jax._scipy.first_population import first_population
-from sfabc_jax._scipy.minimize import minimize
+from sfabc_jax._scipy.minimizer import Minimizer
 from sfabc_jax._scipy.options import Seed, as_key
 from sfabc_jax._scipy.polishing.polish import Polish
-from sfabc_jax._scipy.results import BY_CALLBACK, CONVERGED, IN_PROGRESS
+from sfabc_jax._scipy.results import Ending
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
 _MAXITER = 1000
 _STRATEGY = re.compile(r"(best[12]|rand[12]|randtobest1|currenttobest1)(bin|exp)")
-_FIELDS = ("x", "fun", "nfev", "nit", "population", "population_energies", "jac", "convergence")
+_FIELDS = ("x", "fun", "nit", "population", "population_energies", "jac", "convergence")
 _OF_CONSTRAINTS = ("constr", "constr_violation", "maxcv")
 # Scripts compare these with `==`, so they are SciPy's.
-_MESSAGES = {
-    CONVERGED: "Optimization terminated successfully.",
-    IN_PROGRESS: IN_PROGRESS,
-    BY_CALLBACK: BY_CALLBACK,
-}
+_CONVERGED = "Optimization terminated successfully."
 _OUT_OF_ITERATIONS = "Maximum number of iterations has been exceeded."
 
 
@@ -69,7 +66,9 @@ def differential_evolution(
     """SciPy's arguments and result, but it runs `SFABCPlus`, not differential evolution.
 
     The colony is the population, and a cycle is a generation. As in SciPy, the search does not call
-    `func` where an inequality is violated, and the polish may.
+    `func` where an inequality is violated, and the polish may: an exception there only marks the
+    point as failed. What a polishing function of yours finds is evaluated again, and kept if it is
+    better. A constraint must return amounts, not booleans, and the population is at most 65,535.
 
     Args:
         func: `func(x, *args)` returns a number.
@@ -79,7 +78,7 @@ def differential_evolution(
         maxiter: the most generations, each of which tries a point for every member.
         popsize: the population has this many members for each variable that is not fixed.
         tol: stop once all members are feasible, and the standard deviation of their values is at
-            most `atol + tol * abs(mean)`.
+            most `atol + tol * abs(mean)`. With a negative one, every generation is run.
         mutation: has no effect.
         recombination: has no effect.
         rng: an integer, a NumPy `Generator` or `RandomState`, or a JAX key.
@@ -116,23 +115,23 @@ def differential_evolution(
     elif vectorized and updating == "immediate":
         _warn("the 'vectorized' keyword implies updating='deferred'")
     maxiter = check_size("maxiter", _MAXITER if maxiter is None else maxiter, Range(0))
-    key, problem = (
-        as_key(seed, rng),
-        variables_only(*read_bounds(bounds, x0), integrality=integrality),
-    )
+    check_workers(workers)
+    key, test = as_key(seed, rng), Convergence(float(tol), float(atol))
+    problem = variables_only(*read_bounds(bounds, x0), integrality=read_mask(integrality))
     population = first_population(problem, popsize, init, x0, key)
     given = read_constraints(constraints, population.shape[1])
     guarded = [c._replace(kept=c.lb < c.ub) if (c.lb < c.ub).any() else c for c in given]
-    ventures = all(c.kept is None for c in given)
-    objective = Call.of(func, args, "the objective")
-    counted = _Counted(func) if vectorized else None
+    objective = UserFunction.of(func, args, "the objective")
     wants_to_stop = None if callback is None else as_callback(callback)
+    finish = Polish.read(polish, constraints)
+    if finish is not None:
+        finish = finish._replace(ignores_guards=all(c.kept is None for c in given))
+    method = _colony(len(population), maxiter, any((c.lb == c.ub).any() for c in given))
+    budget = min((maxiter + 1) * len(population), int(COUNT.high))
+    arguments = Arguments.of(problem, key, method, population, max_evaluations=budget)
 
-    def as_scipys(result: "OptimizeResult") -> "OptimizeResult":
-        return _as_scipys(result, bool(given), counted)
-
-    def watch(intermediate_result: "OptimizeResult") -> bool:
-        result = as_scipys(intermediate_result)
+    def watch(so_far: "OptimizeResult") -> bool:
+        result = _as_scipys(so_far, Ending.IN_PROGRESS, box.calls)
         if disp:
             print(f"differential_evolution step {result.nit}: f(x)= {result.fun}")
         return wants_to_stop is not None and wants_to_stop(result)
@@ -140,41 +139,16 @@ def differential_evolution(
     if disp:
         print(f"differential_evolution runs SFABCPlus, with {len(population)} food sources")
     try:
-        result = minimize(
-            counted or func,
-            np.column_stack([problem.lower, problem.upper]),
-            objective.args,
-            constraints=guarded,
-            method=_colony(len(population), maxiter, any((c.lb == c.ub).any() for c in given)),
-            x0=population,
-            integrality=integrality,
-            seed=key,
-            max_evaluations=min((maxiter + 1) * len(population), int(COUNT.high)),
-            tol=tol,
-            atol=atol,
-            polish=polish
-            and Polish(polish if callable(polish) else None, constraints, ventures=ventures),  # type: ignore[arg-type]
-            callback=watch if disp or wants_to_stop else None,
-            vectorized=vectorized,
-            workers=workers,
-        )
+        with start_workers(objective, workers) as pool:
+            box = BlackBox(objective, guarded, vectorized=vectorized, workers=pool)
+            watcher = watch if disp or wants_to_stop else None
+            result, ending = Minimizer(Driver(arguments, box), watcher, test, finish).run()
     except ShapeError as error:
         fault = "func(x, *args) must return a scalar value"
         if vectorized:
             fault = "The vectorized function must return a value for each column of x"
         raise RuntimeError(f"{fault}: {error}") from error
-    return as_scipys(result)
-
-
-class _Counted:
-    """SciPy's `nfev` counts the calls of a vectorised function, not the points."""
-
-    def __init__(self, function: Function) -> None:
-        self.__wrapped__, self.calls = function, 0
-
-    def __call__(self, *inputs: object) -> object:
-        self.calls += 1
-        return self.__wrapped__(*inputs)
+    return _as_scipys(result, ending, box.calls)
 
 
 def _colony(size: int, maxiter: int, has_equalities: bool) -> SFABCPlus:
@@ -189,21 +163,19 @@ def _colony(size: int, maxiter: int, has_equalities: bool) -> SFABCPlus:
     )
 
 
-def _as_scipys(
-    ours: "OptimizeResult", constrained: bool, counted: _Counted | None
-) -> "OptimizeResult":
-    names = _FIELDS + _OF_CONSTRAINTS * constrained
-    result = type(ours)(
-        {name: ours[name] for name in names if name in ours}, method=SFABCPlus._name
+def _as_scipys(ours: "OptimizeResult", ending: Ending | None, calls: int) -> "OptimizeResult":
+    """SciPy's `nfev` counts the calls of a vectorised function, not the points."""
+    names = _FIELDS + _OF_CONSTRAINTS * bool(ours.constr)
+    result = type(ours)({name: ours[name] for name in names if name in ours})
+    result.update(nfev=calls, method=SFABCPlus._name)
+    result.success = ours.feasible and ending in (Ending.CONVERGED, Ending.IN_PROGRESS)
+    result.message = {None: _OUT_OF_ITERATIONS, Ending.CONVERGED: _CONVERGED}.get(
+        ending, ours.message
     )
-    result.success = ours.feasible and ours.message in (CONVERGED, IN_PROGRESS)
-    result.message = _MESSAGES.get(ours.message, _OUT_OF_ITERATIONS)
-    if not ours.feasible and ours.message != IN_PROGRESS:
+    if not ours.feasible and ending is not Ending.IN_PROGRESS:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {ours.maxcv}"
         if ours.status == Status.NO_FINITE_VALUE:
             result.message = Status.NO_FINITE_VALUE.message
-    if counted:
-        result.nfev = counted.calls
     return result
 
 

@@ -1,6 +1,7 @@
 """The first points, as `differential_evolution`'s `popsize`, `init` and `x0` describe them."""
 
-import jax
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,14 +17,14 @@ _DESIGNS = ("latinhypercube", "sobol", "halton", "random")
 
 
 def first_population(
-    problem: Problem, popsize: int, init: str | ArrayLike, x0: ArrayLike | None, key: jax.Array
+    problem: Problem, popsize: int, init: str | ArrayLike, x0: ArrayLike | None, key: Key
 ) -> np.ndarray:
     """A row for each member."""
     lower, upper = problem.lower, problem.upper
     if isinstance(init, str):
         free = int(np.count_nonzero(lower < upper)) or 1
-        size = max(check_size("popsize", popsize, Range(0)) * free, _FEWEST)
-        rng = np.random.default_rng(Key.of(key).bits)
+        size = max(check_size("popsize", popsize, Range(-math.inf)) * free, _FEWEST)
+        rng = np.random.default_rng(key.bits)
         with enable_x64(True):
             points = Space.of(problem).sample(lower, upper, _design(init, size, len(lower), rng))
     else:

@@ -1,6 +1,9 @@
 """A front end in the shape of `scipy.optimize.differential_evolution`."""
 
 import dataclasses
+import functools
+import math
+import numbers
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,18 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from problems_jax._internals import Choices
-from sfabc_jax._black_box.call import Call, Function
-from sfabc_jax._black_box.functions import BlackBox
-from sfabc_jax._black_box.requests import Arguments, variables_only
-from sfabc_jax._black_box.workers import Map, check_workers, spreading
+from sfabc_jax._black_box.arguments import Arguments, variables_only
+from sfabc_jax._black_box.black_box import BlackBox
+from sfabc_jax._black_box.budget import Budget
+from sfabc_jax._black_box.driver import Driver
+from sfabc_jax._black_box.user_function import Function, UserFunction
+from sfabc_jax._black_box.workers import Map, check_workers, start_workers
 from sfabc_jax._colony.random import MAX_CYCLES
+from sfabc_jax._loop.job import COUNT
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._methods.plus import SFABCPlus
-from sfabc_jax._scipy.bounds import read_bounds
+from sfabc_jax._scipy.bounds import read_bounds, read_mask
 from sfabc_jax._scipy.callbacks import Convergence, as_callback
 from sfabc_jax._scipy.constraints import read_constraints
-from sfabc_jax._scipy.driving import Driver
+from sfabc_jax._scipy.minimizer import Minimizer
 from sfabc_jax._scipy.options import Seed, as_key, taking_scipy_options
 from sfabc_jax._scipy.polishing.polish import Polish
 from sfabc_jax._scipy.traced import minimize_traced
@@ -36,6 +42,7 @@ def minimize(
     args: Any = (),
     *,
     constraints: object = (),
+    returns_constraints: bool = False,
     method: Method | str = "sfabc",
     x0: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
@@ -46,6 +53,7 @@ def minimize(
     seed: Seed = None,
     rng: Seed = None,
     max_evaluations: int | None = None,
+    max_time: float | None = None,
     maxiter: int | None = None,
     target: float | None = None,
     stall: int | None = None,
@@ -56,6 +64,8 @@ def minimize(
     cache: bool = False,
     vectorized: bool = False,
     workers: int | Map = 1,
+    timeout: float | None = None,
+    batch_size: int | None = None,
     jit: bool = False,
 ) -> "OptimizeResult":
     """Minimises any Python function within bounds, in float64, with SciPy's conventions.
@@ -70,7 +80,11 @@ def minimize(
         args: a tuple of further arguments for `fun`, or a single one.
         constraints: one or several of `NonlinearConstraint`, `LinearConstraint`, `Bounds` and
             `{"type": "ineq" or "eq", "fun": c, "args": ()}`, where "ineq" means c(x) >= 0. `fun`
-            is not called where an inequality with `keep_feasible=True` is violated.
+            is not called where an inequality with `keep_feasible=True` is violated, and such a
+            point does not count towards `max_evaluations` (up to 100 times that, or 200,000).
+        returns_constraints: `fun` returns `(f, ineq)` or `(f, ineq, eq)`, for ineq <= 0 and eq = 0.
+            In the result they follow `constraints`. A point that `keep_feasible` rejects then has
+            failed, so give an `x0` that it allows.
         method: an instance or a name.
         x0: a point, or up to `sn` points as rows, to be among the first sources.
         integrality: True for each integer variable.
@@ -83,28 +97,42 @@ def minimize(
         seed: an integer, a NumPy `Generator` or `RandomState`, or a JAX key.
         rng: another name for `seed`.
         max_evaluations: stop at this many points. By default the method's budget, about 230,000.
+        max_time: the seconds in which to return, compiling included. The search paces itself as it
+            does for `max_evaluations`, so a seed no longer fixes its points.
         maxiter: the number of cycles: the method's `mcn`.
         target: stop at a feasible point whose value is at least this good.
         stall: stop after this many cycles without a better result.
         tol: stop once all sources are feasible, and the standard deviation of their values is at
             most `atol + tol * abs(mean)`.
-        atol: see `tol`. Giving either one switches that test on.
+        atol: see `tol`. Giving either one switches that test on, and the restarts of
+            `method="sfabc-plus"` off.
         polish: refine the best point's continuous variables at the end, with SciPy's L-BFGS-B, or
-            SLSQP under constraints, or with a function like `scipy.optimize.minimize`.
+            SLSQP under constraints, or with a function like `scipy.optimize.minimize`. It gets a
+            fifth of the budget, or 200 points for each continuous variable if that is less.
         callback: `callback(intermediate_result)` or `callback(x, convergence)`, called after each
             cycle. It stops the search by returning True or raising `StopIteration`.
         cache: remember all values, and never call the functions twice at one point. The search is
             the same, and a repeated point still counts towards `max_evaluations`.
         vectorized: the functions take x of shape (variables, points), and return (points,), or
             (components, points) for a constraint.
-        workers: the processes that call `fun`, -1 for all cores, or a function like `map`.
+        workers: the processes that call `fun`, -1 for all cores, or a function like `map`. A
+            point whose process dies has failed, and is named in a warning. If that happens at the
+            first 20 points, or later at 100 in a row, a `RuntimeError` gives the cause.
+        timeout: the seconds after which a call of `fun` is ended, with the programs that it has
+            started, and has failed likewise. Even a single worker is then another process.
+        batch_size: the points that can be evaluated at once. No block is larger, and the method
+            fills its blocks to that size as nearly as it can.
         jit: trace the functions with JAX and compile the whole run. Their Python code then runs
             only while it is traced, so its side effects and random numbers are frozen.
 
     Returns:
         SciPy's `OptimizeResult`, for the best point evaluated. `success` is true only if that
         point is feasible, `status` is a `Status` code, `nfev` counts the points at which `fun`
-        was evaluated, and `constr` holds each constraint's violations.
+        was evaluated, and `nit` the cycles. `constr` holds each constraint's violations, and
+        `maxcv` the largest, which an equality leaves at up to its tolerance. `feasible`,
+        `violation`, `ineq` and `eq` are a `Result`'s, with a g for each finite side of a
+        constraint, lower first, and an h for each lb = ub. `population` holds the sources with x in
+        row 0, and `population_energies` their values. A polish that gains adds `jac`.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2, [(-5, 5)], seed=0, max_evaluations=2000)
     >>> result.x.round(3).tolist(), result.nfev
@@ -115,41 +143,67 @@ def minimize(
     key, test = as_key(seed, rng), Convergence.read(tol, atol)
     problem = variables_only(
         *read_bounds(bounds, x0),
-        integrality=_broadcastable(integrality),
-        log_scale=_broadcastable(log_scale),
+        integrality=read_mask(integrality),
+        log_scale=read_mask(log_scale),
         choices=choices,
         eq_tolerance=eq_tolerance,
         maximize=maximize,
     )
     variables = problem._variables
-    objective = Call.of(fun, args, "the objective").among(variables)
+    objective = UserFunction.of(fun, args, "the objective").labelled(variables)
     limits = read_constraints(constraints, variables.size)
-    limits = [limit._replace(call=limit.call.among(variables)) for limit in limits]
+    limits = [limit._replace(function=limit.function.labelled(variables)) for limit in limits]
     wants_to_stop = None if callback is None else as_callback(callback)
-    check_workers(workers)
-    finish = Polish.read(polish, constraints, max_evaluations)
-    budget = max_evaluations if finish is None else finish.leaves(max_evaluations, variables)
-    arguments = Arguments.of(
-        problem, key, _method(method, maxiter, test), x0, budget, target, stall, cache
+    max_time, timeout = _seconds("max_time", max_time), _seconds("timeout", timeout)
+    check_workers(workers, timeout)
+    finish = Polish.read(polish, constraints)
+    if max_evaluations is not None:
+        max_evaluations = check_size("max_evaluations", np.asarray(max_evaluations).item(), COUNT)
+    budget = Budget(
+        max_evaluations, max_time, finish and functools.partial(finish.share, variables)
     )
-    arguments.job().check_constraints(len(limits))
+    arguments = Arguments.of(
+        problem,
+        key,
+        _method(method, maxiter, test),
+        x0,
+        cache=cache,
+        batch_size=batch_size,
+        max_evaluations=budget.for_search,
+        target=target,
+        stall=stall,
+    )
+    arguments.job().check_constraints(len(limits) + returns_constraints)
 
     if jit:
-        if callback is not None or vectorized or workers != 1 or test or finish or cache:
+        in_python = callback, max_time, timeout, batch_size, test, finish
+        if vectorized or workers != 1 or cache or any(v is not None for v in in_python):
             raise ValueError(
-                "jit=True compiles the whole run: drop callback, vectorized, workers, tol, atol, "
-                "polish and cache"
+                "jit=True compiles the whole run: drop callback, vectorized, workers, timeout, "
+                "batch_size, max_time, tol, atol, polish and cache"
             )
-        return minimize_traced(objective, limits, arguments)
+        return minimize_traced(objective, limits, returns_constraints, arguments)
     if vectorized and workers != 1:
         warnings.warn("workers overrides vectorized: fun gets one point a call", stacklevel=3)
-    with spreading(objective, workers) as spread:
-        box = BlackBox(objective, limits, -1 if maximize else 1, vectorized and not spread, spread)
-        return Driver(arguments.begin(), box, wants_to_stop, test, finish).minimize()
+    with start_workers(objective, workers, timeout) as pool:
+        box = BlackBox(
+            objective,
+            limits,
+            maximize=maximize,
+            vectorized=vectorized and workers == 1,
+            returns_constraints=returns_constraints,
+            workers=pool,
+        )
+        driver = Driver(arguments, box, budget if max_evaluations or max_time else None)
+        return Minimizer(driver, wants_to_stop, test, finish).run()[0]
 
 
-def _broadcastable(mask: ArrayLike | None) -> ArrayLike | None:
-    return np.ravel(mask)[0] if mask is not None and np.size(mask) == 1 else mask
+def _seconds(name: str, value: Any) -> float | None:
+    if value is None or value == math.inf:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be a number of seconds above 0, got {value!r}")
+    return float(value)
 
 
 def _method(given: Method | str, maxiter: int | None, test: Convergence | None) -> Method:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from problems_jax._internals import check_not_forked
+from sfabc_jax._black_box.staged.stages import Key
 from sfabc_jax._scipy.bounds import STARTING_POINT
 from sfabc_jax._xla.modes import enable_x64
 
@@ -67,23 +68,22 @@ def _refusal(unknown: list[str], known: Collection[str]) -> str:
     return "\n".join(lines)
 
 
-def as_key(seed: Seed, rng: Seed) -> jax.Array:
+def as_key(seed: Seed, rng: Seed) -> Key:
     """An integer gives `jax.random.key` of it. None uses NumPy's global state, as in SciPy."""
     check_not_forked()
     if seed is not None and rng is not None:
         raise TypeError("give seed or rng, not both")
     seed = rng if seed is None else seed
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        return seed
+        return Key.of(seed)
     is_plain = isinstance(seed, numbers.Integral) and 0 <= int(seed) < 2**63
     number = int(seed) if is_plain else _drawn(seed)  # type: ignore[arg-type]
     settings = jax.config.values
     kind, offset = settings["jax_default_prng_impl"], settings["jax_random_seed_offset"]
+    if kind == "threefry2x32" and not offset:  # the same key, with nothing compiled or on a device
+        return Key(np.array(divmod(number, 2**32), np.uint32), kind)
     with jax.core.eval_context(), enable_x64(True):  # at once, even within a caller's `jit`
-        if kind != "threefry2x32" or offset:
-            return jax.random.key(number)
-        # The same key, without the program that JAX would compile to split the number.
-        return jax.random.wrap_key_data(np.array(divmod(number, 2**32), np.uint32))  # type: ignore[arg-type]
+        return Key.of(jax.random.key(number))
 
 
 def _drawn(seed: Any) -> int:

@@ -1,21 +1,35 @@
-"""A run's outcome as SciPy's `OptimizeResult`."""
+"""A run's result as SciPy's `OptimizeResult`."""
 
 import dataclasses
+import enum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sfabc_jax._black_box.black_box import UNCALLED
 from sfabc_jax._black_box.constraints import Sides
-from sfabc_jax._black_box.functions import UNCALLED
+from sfabc_jax._black_box.values import best_first
 from sfabc_jax._results.result import Result, Status
 from sfabc_jax._results.space import Space
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-IN_PROGRESS = "in progress"
-BY_CALLBACK = "callback function requested stop early"
-CONVERGED = "Feasible, and converged. Lower tol and atol to search further."
+
+class Ending(enum.Enum):
+    """Why a search is not going on, where the method has not ended it. Each holds its message."""
+
+    IN_PROGRESS = "in progress"
+    BY_CALLBACK = "callback function requested stop early"
+    CONVERGED = "Feasible, and converged. Lower tol and atol to search further."
+    OUT_OF_TIME = "Feasible, after max_time. Raise it to search further."
+
+
+_SUCCESSES = {Ending.CONVERGED: Status.COMPLETED, Ending.OUT_OF_TIME: Status.MAX_EVALUATIONS}
+_INFEASIBLE_IN_TIME = (
+    "No feasible point was found within max_time; x is the least infeasible one. Raise max_time, "
+    "and check that the constraints can all hold."
+)
 
 
 class Population(NamedTuple):
@@ -29,7 +43,8 @@ class Population(NamedTuple):
     def led_by(self, best: Result) -> "Population":
         """With the best point in row 0. If it is no source, it takes the place of the worst."""
         same = np.flatnonzero((self.z == best.x).all(1))
-        gone = same[0] if len(same) else np.lexsort((self.f, self.violation, ~self.flying))[-1]
+        order = best_first(self.violation, self.f)
+        gone = same[0] if len(same) else order[np.argsort(~self.flying[order], stable=True)[-1]]
         first = best.x, np.fmin(best.f, np.inf), best.violation, True
         rows = zip(first, self, strict=True)
         return Population(
@@ -49,48 +64,63 @@ class Population(NamedTuple):
         return bool(is_one and np.isfinite(self.energies).all())
 
 
-class Outcome(NamedTuple):
-    """In NumPy, in coordinates, and with f and h as the methods see them."""
+class Candidate(NamedTuple):
+    """A point that was evaluated outside the search, as the fields of a `Result`."""
+
+    x: np.ndarray
+    f: float
+    violation: float
+    ineq: np.ndarray
+    eq: np.ndarray
+
+    def beats(self, other: "Candidate | Result") -> bool:
+        return bool(best_first([other.violation, self.violation], [other.f, self.f])[0])
+
+
+class SearchResult(NamedTuple):
+    """The best point and the sources, in coordinates, with f and h as the methods see them."""
 
     best: Result
     population: Population
 
     @classmethod
-    def of(cls, best: Result, violations: np.ndarray, flying: np.ndarray) -> "Outcome":
+    def of(cls, best: Result, violations: np.ndarray, flying: np.ndarray) -> "SearchResult":
         sources = best.state._colony.sources
         columns = map(np.asarray, (sources.x.T, sources.f, violations, flying))
         return cls(best, Population(*columns).led_by(best))
 
-    def offered(
-        self, z: np.ndarray, f: float, violation: float, g: np.ndarray, h: np.ndarray
-    ) -> "Outcome":
+    def with_better(self, new: Candidate) -> "SearchResult":
         """With this point in place of the best one, if it is better."""
         old = self.best
-        if not (violation, f) < (float(old.violation), float(old.f)) or (z == old.x).all():
+        if not new.beats(old) or (new.x == old.x).all():
             return self
-        status = Status.COMPLETED if violation == 0 and not old.feasible else old.status
-        point: dict[str, Any] = {"x": z, "f": f, "violation": violation, "ineq": g, "eq": h}
-        point |= {"feasible": violation == 0, "status": status}
-        best = dataclasses.replace(old, **point)
-        rows = np.concatenate([[z], self.population.z[1:]])
-        return Outcome(best, self.population._replace(z=rows).led_by(best))
+        feasible = new.violation == 0
+        status = Status.COMPLETED if feasible and not old.feasible else old.status
+        verdict: dict[str, Any] = {"feasible": feasible, "status": status}
+        best = dataclasses.replace(old, **new._asdict(), **verdict)
+        rows = np.concatenate([[new.x], self.population.z[1:]])
+        return SearchResult(best, self.population._replace(z=rows).led_by(best))
 
-    def report(self, space: Space, sides: Sides, nfev: int, end: str | None) -> "OptimizeResult":
-        """`end` says why the run is not going on, if that is not for the method to say."""
+    def report(
+        self, space: Space, sides: Sides, nfev: int, ending: Ending | None
+    ) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
 
         best, h = self.best, space.decode_h(self.best.eq)
         status, feasible = Status(int(best.status)), bool(best.feasible)
-        if end and feasible:
-            status = Status.COMPLETED if end == CONVERGED else Status.PAUSED
+        message = ending.value if ending else best.message
+        if ending and feasible:
+            status = _SUCCESSES.get(ending, Status.PAUSED)
+        elif ending is Ending.OUT_OF_TIME:
+            message = _INFEASIBLE_IN_TIME if status == Status.INFEASIBLE else status.message
         constr = sides.violations(np.asarray(best.ineq), h)
         maxcv = float(np.concatenate([[0.0], *constr]).max())
         return OptimizeResult(
             x=np.array(space.labelled(np.asarray(best.x))),
             fun=_with_infinities(space.sign * best.f)[()],
-            success=feasible and end in (None, CONVERGED),
+            success=feasible and (ending is None or ending in _SUCCESSES),
             status=int(status),
-            message=end or best.message,
+            message=message,
             nfev=nfev,
             nit=int(best.state.cycle),
             feasible=feasible,

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax._internals import UntraceableError, call, call_objective, join
-from sfabc_jax._black_box.call import Call
-from sfabc_jax._black_box.constraints import Constraint, Sides
-from sfabc_jax._black_box.functions import UNCALLED
-from sfabc_jax._black_box.requests import Arguments
+from sfabc_jax._black_box.arguments import Arguments
+from sfabc_jax._black_box.black_box import UNCALLED
+from sfabc_jax._black_box.constraints import Constraint, Sides, returned_by
+from sfabc_jax._black_box.returns import as_three_parts
+from sfabc_jax._black_box.user_function import UserFunction
 from sfabc_jax._colony.ordering import violation
-from sfabc_jax._scipy.results import Outcome
+from sfabc_jax._scipy.results import SearchResult
 from sfabc_jax._solve import solve
 from sfabc_jax._xla.modes import enable_x64
 
@@ -23,15 +24,23 @@ if TYPE_CHECKING:
 
 
 def minimize_traced(
-    objective: Call, constraints: list[Constraint], arguments: Arguments
+    objective: UserFunction,
+    constraints: list[Constraint],
+    returns_constraints: bool,
+    arguments: Arguments,
 ) -> "OptimizeResult":
-    def row(x: jax.Array) -> list[jax.Array]:
-        calls = (constraint.call for constraint in constraints)
-        return [join(call(c.function, "the constraint", x, *c.args)) for c in calls]
+    if returns_constraints:
+        returned = enumerate(returned_by(objective), 1)
+        constraints = constraints + [c._replace(function=_part(c.function, i)) for i, c in returned]
+        objective = _part(objective, 0)
 
-    @functools.wraps(objective.function, updated=())
+    def row(x: jax.Array) -> list[jax.Array]:
+        functions = (constraint.function for constraint in constraints)
+        return [join(call(f.wrapped, "the constraint", x, *f.args)) for f in functions]
+
+    @functools.wraps(objective.wrapped, updated=())
     def guarded(x: jax.Array) -> jax.Array:
-        f = call_objective(objective.function, x, *objective.args)
+        f = call_objective(objective.wrapped, x, *objective.args)
         if any(c.kept is not None for c in constraints):
             for constraint, values in zip(constraints, row(x), strict=True):
                 if constraint.kept is not None:
@@ -54,14 +63,23 @@ def minimize_traced(
             )
             violations = violation(result.state._colony.sources, result.state._tolerance)
     except UntraceableError as error:
-        fault = str(error).partition(" Write it")[0]
-        raise UntraceableError(f"{fault} Write it with jax.numpy, or drop jit=True.") from error
+        raise UntraceableError(f"{error} Here, that means: drop jit=True.") from error
     result, violations = jax.device_get((result, violations))
     space, best = result.state._space, result.state._colony.best
     z = best.x[:, abs(space.decode(best.x.T) - result.x).sum(1).argmin()]
     inner = dataclasses.replace(result, x=z, f=space.sign * result.f, eq=space.encode_h(result.eq))
-    outcome = Outcome.of(inner, violations, np.ones(len(violations), bool))
-    report = outcome.report(space, sides, int(result.evaluations), None)
+    found = SearchResult.of(inner, violations, np.ones(len(violations), bool))
+    report = found.report(space, sides, int(result.evaluations), None)
     # XLA's x is the one that was evaluated, and NumPy may decode it otherwise.
     report.x = report.population[0] = np.array(problem.labelled(result.x))
     return report
+
+
+def _part(function: UserFunction, index: int) -> UserFunction:
+    """One of (f, ineq, eq). XLA merges the work that the three repeat."""
+
+    @functools.wraps(function.wrapped, updated=())
+    def part(*inputs: object) -> object:
+        return as_three_parts(function.wrapped(*inputs), function.name)[index]
+
+    return function._replace(wrapped=part)

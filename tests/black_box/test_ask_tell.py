@@ -242,6 +242,40 @@ def test_a_cache_outlasts_files_and_copies(tmp_path):
         new(cache=False).load(tmp_path / "run.npz")
 
 
+@pytest.mark.parametrize("cache", [False, True])
+def test_batches_are_saved_and_counted_within_a_block(tmp_path, cache):
+    def new(batch_size=7):
+        return start(max_evaluations=90, batch_size=batch_size, cache=cache)
+
+    search, told = new(), []
+    while not search.done:
+        x = search.ask()
+        search.save(tmp_path / "run.npz")
+        (search := new()).load(tmp_path / "run.npz")
+        f = np.random.default_rng(len(told)).random(len(x))
+        search.tell(f, np.zeros((len(x), 2)), np.zeros(len(x)))
+        told += zip(f, x.tolist(), strict=True)
+        assert len(x) <= 7 and (search.result.f, search.result.x.tolist()) == min(told)
+        assert cache or search.result.evaluations == len(told)
+    assert search.result.evaluations == 90
+    with pytest.raises(ValueError, match="batch_size=7"):
+        new(6).load(tmp_path / "run.npz")
+
+
+@pytest.mark.parametrize("failed_blocks", [0, 3])
+def test_a_lone_nan_stands_for_a_row_even_before_its_length_is_known(failed_blocks):
+    def finish(failure):
+        search, block = start(max_evaluations=200), 0
+        while not search.done:
+            f, g, h = values(PROBLEM, x := search.ask())
+            fails = (x[:, 0] > 0) | (block < failed_blocks)
+            search.tell(f, [failure if fails[i] else row for i, row in enumerate(g)], h)
+            search, block = copy.copy(search), block + 1
+        return search.result
+
+    assert_same(finish(np.nan), finish([np.nan] * 2))
+
+
 def test_categories_missing_bounds_and_a_log_scale():
     lower, upper = (
         {"metal": None, "ohms": 1e-3, "shift": 0},

@@ -111,7 +111,7 @@ def test_keep_feasible_guards_the_objective(options, sign):
     kept = LinearConstraint(SPELLINGS["linear"].A, [1, 0.5], [3, 0.5], keep_feasible=True)
     options = options | {"maximize": sign < 0, "seed": 0, "max_evaluations": 4000}
     result = sf.minimize(guarded, BOX, constraints=kept, **options)
-    assert result.nfev == sum(calls) < 4000
+    assert result.nfev == sum(calls) == 4000
     assert result.success and sign * result.fun == pytest.approx(0.75, abs=0.1)
 
 

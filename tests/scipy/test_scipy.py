@@ -150,3 +150,32 @@ def test_a_minimum_of_zero_is_polished_early_unless_the_polish_cannot_reach_it()
         lambda x: (x**2 + 20 * np.sin(np.pi * x) ** 2).sum(), [(-1e8, 1e8)] * 2, rng=0
     )
     assert bowl.fun < 1e-10
+
+
+def test_only_true_or_stop_iteration_stops_a_method_of_scipys_minimize():
+    def cycles(callback):
+        options = {"seed": 0, "maxiter": 4, "polish": False}
+        given = {"bounds": BOX, "constraints": DISC, "callback": callback, "options": options}
+        return optimize.minimize(rosen, [0, 0], method=sfabc_plus, **given).nit
+
+    assert cycles(len) == cycles(lambda x, into=[]: into.append(x) or x) == 4
+    assert cycles(lambda *inputs: len(inputs) != 1) == cycles(lambda intermediate_result: 1) == 4
+    assert cycles(lambda x: True) == cycles(lambda x: x[0] < 9) == 1
+    assert cycles(lambda x: next(iter(()))) == 1
+
+
+def test_an_unknown_option_of_scipys_minimize_is_only_a_warning():
+    options = {"xatol": 1e-9, "adaptive": True, "maxfev": 200, "seed": 0}
+    with pytest.warns(optimize.OptimizeWarning, match="options: xatol, adaptive$") as seen:
+        result = optimize.minimize(
+            rosen, [0, 0], method=sfabc_plus, bounds=BOX, constraints=DISC, options=options
+        )
+    assert result.success and seen[0].filename == __file__
+
+
+def test_a_negative_tolerance_runs_every_generation_and_one_flag_holds_for_all():
+    for options in ({"tol": -1}, {"atol": -1}):
+        result = differential_evolution(raised, BOX, maxiter=150, rng=0, **options)
+        assert (result.nit, result.success) == (150, False)
+    result = differential_evolution(lambda x: abs(x - 0.8).sum(), BOX, integrality=[True], rng=0)
+    assert result.x.tolist() == [1, 1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfabc_jax._black_box.staged import stages
 from sfabc_jax._black_box.staged.packing import Packed
-from sfabc_jax._black_box.values import Values
+from sfabc_jax._black_box.values import Evaluations
 from sfabc_jax._loop.job import Job
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
@@ -51,7 +51,7 @@ class Run(NamedTuple):
         is_mapped = space.variables.wide or space.variables.log_scale or space.discrete.any()
         return space.decode(z) if is_mapped else z  # decoding costs as much as a stage
 
-    def table(self, values: Values) -> np.ndarray:
+    def table(self, values: Evaluations) -> np.ndarray:
         """From the user's values at the wanted points."""
         space, size, (f, g, h) = self.job.space, len(self.block), values
         told = np.concatenate([space.sign * f[None], g.T, space.encode_h(h).T])

@@ -11,28 +11,31 @@ from problems_jax._internals import Variables, describe
 Function = Callable[..., Any]
 
 
-class Call(NamedTuple):
+class UserFunction(NamedTuple):
     """Every call gets an array of its own, which it may change or keep."""
 
-    function: Function
+    wrapped: Function
     args: tuple[object, ...]
     name: str  # for messages
     takes_labels: bool = True  # False for our own functions, which need a category's index
     labels: Variables | None = None  # if there are categories to look up
 
     @classmethod
-    def of(cls, function: Function, args: Any, role: str) -> "Call":
+    def of(cls, function: Function, args: Any, role: str) -> "UserFunction":
         return cls(function, _read_args(function, args), describe(function, role))
 
-    def among(self, variables: Variables) -> "Call":
+    def labelled(self, variables: Variables) -> "UserFunction":
+        """One that is given the value of each category, not its index."""
         return (
             self._replace(labels=variables) if variables.categories and self.takes_labels else self
         )
 
+    def input_at(self, x: np.ndarray) -> np.ndarray:
+        """What the function gets for a flat point, or for such points as columns."""
+        return x.copy() if self.labels is None else self.labels.labelled(x.T).T
+
     def __call__(self, x: np.ndarray) -> object:
-        """At a flat point, or at such points as columns."""
-        x = x.copy() if self.labels is None else self.labels.labelled(x.T).T
-        return self.function(x, *self.args)
+        return self.wrapped(self.input_at(x), *self.args)
 
 
 def _read_args(function: Function, args: Any) -> tuple[object, ...]:
@@ -44,17 +47,19 @@ def _read_args(function: Function, args: Any) -> tuple[object, ...]:
         return args or ()
     if not np.iterable(args):
         return (args,)
-    if not isinstance(args, Sized) or _fits(function, len(args)) or not _fits(function, 1):
-        return tuple(args)
-    return (args,)
-
-
-def _fits(function: Function, count: int) -> bool:
-    """Whether it takes x and this many arguments, for all that its signature says."""
     try:
-        inspect.signature(function).bind(*[None] * (1 + count))
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in functions have none
+        return tuple(args)
+    if isinstance(args, Sized) and takes(signature, 2) and not takes(signature, 1 + len(args)):
+        return (args,)
+    return tuple(args)
+
+
+def takes(signature: inspect.Signature, count: int) -> bool:
+    """Whether a function can be called with this many positional arguments."""
+    try:
+        signature.bind(*[None] * count)
     except TypeError:
         return False
-    except ValueError:  # some built-in functions have none
-        pass
     return True

@@ -1,0 +1,133 @@
+"""The pool of processes by itself, which compiles nothing."""
+
+import contextlib
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+
+from sfabc_jax._black_box import pool
+from sfabc_jax._black_box.user_function import UserFunction
+from sfabc_jax._black_box.workers import start_workers
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+
+def outputs(function, values, workers=2, timeout=None, deadline=math.inf):
+    found = {}
+    with start_workers(UserFunction.of(function, (), "f"), workers, timeout) as started:
+        started.run([np.array([value]) for value in values], found.__setitem__, deadline)
+    return [found[i] for i in range(len(values))]
+
+
+def ends(pid):
+    for _ in range(400):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            if Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z":
+                time.sleep(0.05)
+                continue
+        return True
+    os.kill(pid, signal.SIGKILL)
+    return False
+
+
+def test_only_the_points_whose_workers_die_fail_and_each_is_named():
+    def simulate(x):
+        if x[0] == 1.5:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if x[0] == 3.5:
+            os._exit(9)
+        return 2 * x[0]
+
+    with pytest.warns(RuntimeWarning) as seen:
+        found = outputs(simulate, [0.5, 1.5, 2.5, 3.5, 4.5])
+    np.testing.assert_array_equal(found, [1, np.nan, 5, np.nan, 9])
+    first, second = sorted(str(warning.message) for warning in seen)
+    assert "[1.5]" in first and "signal 9" in first and "[3.5]" in second and "code 9" in second
+
+
+def test_a_timeout_ends_the_call_and_its_subprocess_even_with_one_worker(tmp_path):
+    def simulate(x):
+        if x[0] > 0:
+            subprocess.run(["sh", "-c", f"echo $$ > {tmp_path}/pid; exec sleep 600"])
+        return x[0]
+
+    with pytest.warns(RuntimeWarning, match=r"\[1\], it took longer than the timeout of 2 s"):
+        np.testing.assert_array_equal(outputs(simulate, [-1, 1, 0], 1, 2), [-1, np.nan, 0])
+    assert ends(int((tmp_path / "pid").read_text()))
+
+
+def test_loading_the_objective_does_not_count_towards_the_timeout():
+    class SlowToLoad:
+        def __call__(self, x):
+            raise AssertionError("a copy is called")
+
+        def __reduce__(self):
+            return (lambda: time.sleep(1.5) or np.sum), ()
+
+    assert outputs(SlowToLoad(), [4], 1, timeout=1) == [4]
+
+
+@pytest.mark.filterwarnings("ignore:.*failed at x")
+@pytest.mark.parametrize("points", [1, 50])
+def test_the_search_stops_with_the_cause_if_every_point_fails(monkeypatch, points):
+    monkeypatch.setattr(pool, "_MOST_LOST", (2, 100))
+    with pytest.raises(RuntimeError, match=rf"last {min(points, 2)} points.*exit code 3"):
+        outputs(lambda x: os._exit(3), range(points))
+
+
+def test_a_deadline_does_not_wait_for_a_call():
+    with pytest.raises(pool.OutOfTime):
+        outputs(lambda x: time.sleep(600), [0], deadline=time.monotonic() + 1)
+
+
+def test_an_exception_arrives_as_itself_whatever_it_holds():
+    class Diverged(ArithmeticError):
+        def __init__(self, step, *, residual):
+            super().__init__(f"diverged at step {step}")
+            self.residual, self.log = residual, sys.stdin
+
+    def simulate(x):
+        raise [Diverged(3, residual=0.5), FileNotFoundError(2, "no mesh", "wing.msh")][x[0]]
+
+    with start_workers(UserFunction.of(simulate, (), "f"), 1, 600) as started:
+        with pytest.raises(Diverged, match=r"^diverged at step 3$") as caught:
+            started.run([np.array([0])], pytest.fail, math.inf)
+        assert caught.value.residual == 0.5 and "in simulate" in str(caught.value.__cause__)
+        with pytest.raises(FileNotFoundError) as caught:
+            started.run([np.array([1])], pytest.fail, math.inf)
+        assert caught.value.filename == "wing.msh"
+
+
+def test_workers_share_the_cores_unless_told_otherwise_and_start_without_jax(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 6)
+
+    def look(x):
+        threads = [os.environ[f"{name}_NUM_THREADS"] for name in ("OPENBLAS", "OMP")]
+        return threads, "jax" in sys.modules
+
+    assert outputs(look, [0]) == [(["3", "7"], False)]
+
+
+def test_a_worker_that_holds_the_gil_ends_with_its_killed_parent():
+    script = (
+        "import ctypes, os, sfabc_jax as sf\n"
+        "def hang(x):\n"
+        "    print(os.getpid(), flush=True)\n"
+        "    ctypes.PyDLL(None).sleep(600)\n"
+        "from sfabc_jax._black_box.workers import Pool, UserFunction, np\n"
+        "Pool(UserFunction.of(hang, (), 'f'), 1, None).run([np.zeros(1)], print, np.inf)\n"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        worker = int(parent.stdout.readline())
+        parent.kill()
+    assert ends(worker)

@@ -1,0 +1,211 @@
+"""Costly and fragile functions. The problems have the shapes of those in test_minimize.py."""
+
+import functools
+import os
+import subprocess
+import sys
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import sfabc_jax as sf
+from tests.scipy.test_minimize import BOX, QUICK, Recorder, sphere
+
+BEST = 0.5 + 0.4999**2
+
+
+def ineq(x):
+    return [1 - x[0] - x[1], x[0] + x[1] - 3]
+
+
+def simulate(x):
+    return sphere(x), ineq(x), x[2] - 0.5
+
+
+APART = [NonlinearConstraint(ineq, -np.inf, 0), NonlinearConstraint(lambda x: x[2] - 0.5, 0, 0)]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"vectorized": True},
+        {"workers": map},
+        {"polish": True},
+        {"method": "sfabc-plus"},
+        {"cache": True},
+    ],
+)
+def test_returned_constraints_give_the_same_search_with_one_call_a_point(options):
+    points = []
+
+    def counted(x):
+        points.append(np.size(x[0]))
+        return simulate(x)
+
+    together = sf.minimize(counted, BOX, returns_constraints=True, **options, **QUICK)
+    apart = sf.minimize(sphere, BOX, constraints=APART, **options, **QUICK)
+    assert together.nfev == sum(points) == apart.nfev
+    for name in ("x", "ineq", "eq", "maxcv"):
+        np.testing.assert_array_equal(together[name], apart[name])
+
+
+def test_returned_constraints_join_others_and_reach_a_users_polish():
+    result = sf.minimize(
+        lambda x: simulate(x)[:2],
+        BOX,
+        constraints=APART[1],
+        returns_constraints=True,
+        polish=functools.partial(optimize.minimize, method="SLSQP", tol=1e-12),
+        seed=0,
+        max_evaluations=600,
+    )
+    assert result.success and result.fun == pytest.approx(BEST, abs=1e-3)
+    assert [len(part) for part in result.constr] == [1, 2, 0]
+
+
+@pytest.mark.slow
+def test_returned_constraints_under_jit():
+    def traced(x):
+        return jnp.sum(x**2), ineq(x), x[2] - 0.5
+
+    result = sf.minimize(traced, BOX, returns_constraints=True, jit=True, seed=0)
+    assert result.success and result.fun == pytest.approx(BEST, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"returns_constraints": True}, r"must return \(f, ineq\)"),
+        ({"fun": simulate}, "returns_constraints=True"),
+        ({"fun": lambda x: (0, x[0] > 0), "returns_constraints": True}, "ineq of.*comparison"),
+        ({"timeout": 0}, "timeout must"),
+        ({"timeout": 1, "workers": map}, "as a count"),
+        ({"max_time": "1h"}, "max_time must"),
+        ({"max_time": 1, "jit": True}, "drop.*max_time"),
+        ({"batch_size": 0}, "batch_size must"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sf.minimize(**{"fun": sphere, "bounds": BOX} | QUICK | options)
+
+
+@pytest.mark.parametrize("options", [{}, {"cache": True}, {"batch_size": 7}, {"vectorized": True}])
+@pytest.mark.parametrize("failures", [1, 70])
+def test_a_lone_nan_fails_a_point_even_before_the_constraints_are_known(failures, options):
+    def run(failure):
+        calls = []
+
+        def fragile(x):
+            calls.append(np.size(x[0]))
+            return failure(x) if sum(calls[:-1]) < failures else simulate(x)
+
+        return sf.minimize(fragile, BOX, returns_constraints=True, **options, **QUICK)
+
+    lone, whole = run(lambda x: np.nan), run(lambda x: simulate(np.nan * x))
+    assert lone.nfev == whole.nfev and lone.population.tolist() == whole.population.tolist()
+    assert lone.ineq.tolist() == ineq(lone.x)
+
+
+def test_a_lone_nan_from_a_constraint():
+    limits = NonlinearConstraint(lambda x: np.nan if x[0] < 1 else ineq(x), -np.inf, 0)
+    result = sf.minimize(sphere, BOX, constraints=[limits, APART[1]], x0=[0, 0, 0], **QUICK)
+    assert result.x[0] >= 1 and result.ineq.tolist() == ineq(result.x)
+
+
+@pytest.mark.filterwarnings("ignore:.*failed at x")
+def test_a_search_goes_on_past_a_crash_at_its_first_point():
+    def crashing(x):
+        return (x @ x, [1 - x[0] - x[1], x[0] + x[1] - 3], x[2] - 0.5) if x.any() else os._exit(1)
+
+    options = {"x0": np.zeros(3), "method": "sfabc-plus", "returns_constraints": True}
+    result = sf.minimize(crashing, BOX, workers=2, **options, **QUICK)
+    assert result.success and result.nfev == 300 and result.fun == pytest.approx(BEST, abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"vectorized": True}, {"workers": map}])
+def test_no_block_is_larger_than_batch_size_even_in_the_polish(options):
+    sizes = []
+
+    def fun(x):
+        sizes.extend([x.shape[1]] if x.ndim == 2 else [])
+        return sphere(x)
+
+    def map_(function, points):
+        sizes.append(len(points))
+        return map(function, points)
+
+    options = {"workers": map_} if "workers" in options else options
+    result = sf.minimize(fun, BOX, batch_size=4, polish=True, **options, **QUICK)
+    assert max(sizes) == 4 and sum(sizes) == result.nfev > 240 and result.fun < 1e-12
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_points_that_keep_feasible_rejects_cost_nothing(method):
+    fun = Recorder()
+    slab = LinearConstraint([[1, 1, 0], [0, 0, 1]], [1, 0.5], [1.2, 0.5], keep_feasible=True)
+    result = sf.minimize(fun, BOX, constraints=slab, method=method, **QUICK)
+    assert result.nfev == len(fun.points) == 300
+
+
+def test_a_search_that_is_never_allowed_a_call_still_ends():
+    never = LinearConstraint([[1, 1, 0], [0, 0, 1]], [5, 0], [6, 0], keep_feasible=True)
+    result = sf.minimize(pytest.fail, BOX, constraints=never, seed=0, max_evaluations=10)
+    assert (result.nfev, result.status) == (0, sf.Status.INFEASIBLE)
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Makes a function take seconds on a clock that nothing else moves."""
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+
+    def slowed(function, seconds):
+        def wrapper(x):
+            now[0] += seconds(now[0]) * np.size(x[0])
+            return function(x)
+
+        return wrapper
+
+    return slowed
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "sfabc-plus"}, {"polish": True}, {"vectorized": True}, {"maxiter": 10**6}],
+)
+@pytest.mark.parametrize("seconds", [lambda now: 1, lambda now: 0.3 + now / 4000])
+def test_max_time_paces_the_search_to_end_feasible(slow, seconds, options):
+    options = options | {"returns_constraints": True, "seed": 0}
+    result = sf.minimize(slow(simulate, seconds), BOX, max_time=8000, **options)
+    assert 6500 < time.monotonic() <= 8000
+    assert result.success and "max_time" in result.message
+    is_polished = "method" in options or "polish" in options
+    assert result.fun == pytest.approx(BEST, abs=1e-6 if is_polished else 0.05)
+
+
+def test_max_time_ends_within_the_first_block_and_yields_to_other_limits(slow):
+    fun = slow(sphere, lambda now: 1)
+    result = sf.minimize(fun, BOX, max_time=7.5, seed=0)
+    assert result.nfev == 7 and result.success and result.fun == sphere(result.x)
+    for limit in ({"max_evaluations": 300}, {"target": 0.01}, {"maxiter": 5}):
+        timed, plain = (
+            sf.minimize(fun, BOX, seed=0, max_time=seconds, **limit) for seconds in (1e5, None)
+        )
+        assert (timed.nfev, timed.message) == (plain.nfev, plain.message)
+
+
+def test_no_array_is_put_on_the_default_device():
+    script = (
+        "import jax, sfabc_jax as sf\n"
+        "def fun(x):\n"
+        "    assert not jax.live_arrays(), jax.live_arrays()\n"
+        "    return x @ x\n"
+        "sf.minimize(fun, [(-2, 2)] * 3, seed=0, max_evaluations=100, max_time=1e4, polish=True)\n"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
