@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from problems_jax._internals import numpy_for
+from problems_jax._internals import Names, numpy_for
 from sfabc_jax._colony.state import Points
 from sfabc_jax._loop.evaluation import Block, Functions, Needs, Values
 from sfabc_jax._loop.job import Job
@@ -55,6 +55,16 @@ class Padded:
     def keeps_g(self) -> bool:
         return self.members[0].keeps_g
 
+    @property
+    def names(self) -> None:
+        return None
+
+    def checksum(self, runs: int) -> jax.Array:
+        each = jnp.broadcast_arrays(*(member.checksum(runs) for member in self.members))
+        if self.chosen is not None:
+            return jnp.stack(each)[self.chosen[0]]
+        return jnp.concatenate([jnp.broadcast_to(own, (runs // len(each), 2)) for own in each])
+
     def values(self, block: Block, needs: Needs) -> Values:
         def of(member: Functions, block: Block) -> Values:
             own = block._replace(x=block.x[: member.space.variables.size])
@@ -74,6 +84,7 @@ class Member(NamedTuple):
 
     space: Space
     shape: Shape
+    names: Names
 
     def restore(self, result: Result) -> Result:
         """The job's own result. It may be in NumPy arrays, and may lack its state."""
@@ -100,6 +111,7 @@ class Member(NamedTuple):
             eq=self.space.decode_h(result.eq[..., :equalities]),
             history=history and history._replace(f=sign * history.f),
             state=state,
+            _names=self.names,
         )
 
 
@@ -141,7 +153,8 @@ def buckets(jobs: list[Job], variant: Variant) -> tuple[Bucket, ...]:
     """For jobs that have the same method and key."""
     groups: dict[Hashable, dict[int, Member]] = defaultdict(dict)
     for position, job in enumerate(jobs):
-        member = Member(job.space, Shape(job.space.variables.size, *job.functions.counts))
+        shape = Shape(job.space.variables.size, *job.functions.counts)
+        member = Member(job.space, shape, job.functions.names)
         kin = (
             position if job.method._builds_models else variant != "cpu" or _size_class(member.shape)
         )

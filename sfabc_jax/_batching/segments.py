@@ -68,7 +68,7 @@ def _segments(run: jax.stages.Wrapped, program: Program, jobs: list[Job]) -> Ite
     placed = placement.placer(jobs, program.devices)
     jobs = placed(jobs)
     carried = [_blank(program, job) for job in jobs]
-    reached = [_cycles(job.start) if isinstance(job.start, State) else 0 for job in jobs]
+    reached = [np.zeros(()) for _ in jobs]  # a state's run may start again, on another problem
     # An accelerator does a whole block however few of its cycles are wanted.
     fewest = max(program.records // _RECORDS_A_CYCLE, 1 if program.variant == "cpu" else BLOCK)
     cycles, begun = max(_FIRST_CYCLES, fewest), False

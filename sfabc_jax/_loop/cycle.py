@@ -41,9 +41,19 @@ class Search(NamedTuple):
         return self._grant(Flight(x), jnp.where(self.valid, budget, 0))
 
     def found_colony(
-        self, flight: Flight, found: Points, mcn: Floats, budget: Floats, *, keep_g: bool = False
+        self,
+        flight: Flight,
+        found: Points,
+        mcn: Floats,
+        budget: Floats,
+        *,
+        keep_g: bool = False,
+        cycle: Floats = 0,
     ) -> Colony:
-        """The colony before its first cycle. `keep_g` saves evaluating the result again."""
+        """The colony before its first cycle, which follows `cycle`.
+
+        `keep_g` saves evaluating the result again.
+        """
         hive, sources = self.hive, found.without_g()
         zero = jnp.zeros(hive.runs, jnp.int32)
         colony = Colony(
@@ -55,13 +65,13 @@ class Search(NamedTuple):
             epsilon0=zero.astype(float),
             delta=zero + self.method.tolerance,
             key=hive.seeds[:, :: hive.sn],
-            cycle=zero,
+            cycle=zero + cycle,
             # Were these constants, XLA would fold the schedules, and round them otherwise than
             # for a run that reads them from a saved state.
             mcn=jnp.where(self.valid, zero + mcn, 1),
             budget=jnp.where(self.valid, zero.astype(float) + budget, 1),
             evaluations=hive.by_run(flight.flown).sum(1, dtype=jnp.int32),
-            improved_at=zero,
+            improved_at=zero + cycle,
             extra=None,
         )
         colony = self.method._filled(hive, colony)._start(hive, colony)

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from problems_jax._internals import TracedProblem, join
+from problems_jax._internals import Floats, Names, TracedProblem, join
 from sfabc_jax._colony.ordering import inequality_excess
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Points
+from sfabc_jax._loop import checksum
 from sfabc_jax._loop.pieces import ACCELERATOR_ROOM, CPU_ROOM, Cost, Plan, where_wanted
 from sfabc_jax._results.space import Space
 from sfabc_jax._results.state import join_runs, split_runs
@@ -65,6 +66,12 @@ class Evaluator(Protocol):
     def keeps_g(self) -> bool:
         """Whether the best points keep their g, so that the result is not evaluated again."""
 
+    @property
+    def names(self) -> Names | None: ...
+
+    def checksum(self, runs: int) -> Floats:
+        """(runs or 1, 2). Only problems side by side need to be told the runs."""
+
     def values(self, block: Block, needs: Needs) -> Values: ...
 
 
@@ -111,6 +118,13 @@ class Functions:
     @property
     def keeps_g(self) -> bool:
         return Cost.of(self.problem).calls_python
+
+    @property
+    def names(self) -> Names:
+        return self.problem.names
+
+    def checksum(self, runs: int) -> Floats:
+        return checksum.of_functions(self.problem)
 
     def values(self, block: Block, needs: Needs) -> Values:
         """For functions whose leaves lead with runs, or 1."""

@@ -12,7 +12,7 @@ from problems_jax import Problem
 from problems_jax._internals import Floats, PyTree, describe, is_traced, numpy_for, trace
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.random import MAX_CYCLES
-from sfabc_jax._loop import checks, starts
+from sfabc_jax._loop import checks, checksum, starts
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.evaluation import Functions
 from sfabc_jax._loop.stopping import Stop
@@ -55,6 +55,11 @@ class Job:
             if count is not None:
                 valid &= count > 0
         return Search(self.method, hive, self.stop, jnp.broadcast_to(valid, hive.runs))
+
+    @property
+    def checksum(self) -> jax.Array:
+        """For a batch: (runs or 1, 2)."""
+        return checksum.of_box(self.lower, self.upper) + self.functions.checksum(len(self.lower))
 
     def check_constraints(self, count: int) -> None:
         if count and not self.method._takes_constraints:

@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 
 from sfabc_jax._colony.state import Colony
+from sfabc_jax._loop import resuming
 from sfabc_jax._loop.cycle import Search
-from sfabc_jax._loop.evaluation import Block, Evaluator, Needs
+from sfabc_jax._loop.evaluation import Evaluator
 from sfabc_jax._loop.job import Job
-from sfabc_jax._loop.readout import as_result, as_state, best_point, record
+from sfabc_jax._loop.readout import as_result, as_state, record, with_inequalities
 from sfabc_jax._loop.stopping import Stop
 from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State, join_runs
@@ -44,37 +45,28 @@ class Task(NamedTuple):
 
 def init_batch(task: Task, variant: Variant, records: int) -> State:
     search = _search(task.job, variant)
-    return as_state(search, task.job.space, _open(task.job, search))
+    return as_state(search, task.job.space, _open(task.job, search), task.job.checksum)
 
 
 def step_batch(task: Task, variant: Variant, records: int) -> State:
     job, search = task.job, _search(task.job, variant)
     colony = _open(job, search)
     colony = search.planned(colony).cycle(colony, search.valid, job.functions)
-    return as_state(search, job.space, colony)
+    return as_state(search, job.space, colony, job.checksum)
 
 
 def solve_batch(task: Task, variant: Variant, records: int) -> Result:
     job, result = task.job, search_batch(task, variant, records)
-    search = _search(job, variant)
-    top = best_point(search, join_runs(result.state._colony))
-    if job.functions.keeps_g and len(top.g) == job.functions.counts[0]:
+    result = dataclasses.replace(result, _names=job.functions.names)
+    if job.functions.keeps_g and result.ineq.shape[1] == job.functions.counts[0]:
         return result
-    # Keeping g through every cycle would cost more than evaluating one point again.
-    f, _, g, _ = job.functions.values(
-        Block(top.x, jnp.ones(len(top.f), bool)), Needs(True, variant)
-    )
-    # This copy of the functions may round a g across 0, where an optimum lies to the last bit.
-    g = jnp.where(top.excess == 0, jnp.minimum(g, 0), g)
-    f = jnp.where(
-        result.violation < jnp.inf, result.f, jnp.where(search.valid, job.space.sign * f, jnp.nan)
-    )
-    return dataclasses.replace(result, f=f, ineq=g.T)
+    # Keeping g through every cycle would cost more than evaluating the result again.
+    return with_inequalities(_search(job, variant), job, result)
 
 
 def search_batch(task: Task, variant: Variant, records: int) -> Result:
     """Without `ineq`, which takes one more copy of the functions to compile."""
-    job, segment, cutoff = task
+    job, segment, cutoff = resuming.with_new_runs(task.job), task.segment, task.cutoff
     search = _search(job, variant)
     if segment is None:
         colony = _open(job, search)
@@ -97,7 +89,7 @@ def search_batch(task: Task, variant: Variant, records: int) -> Result:
         return colony, record(search, job.space, colony)
 
     if not records:
-        return as_result(search, job.space, run_to(colony, _Mark(last)))
+        return as_result(search, job.space, run_to(colony, _Mark(last)), job.checksum)
     marks = _Mark(_evenly_spaced(first, last, records))
     if job.method._builds_models and (budget := search.stop.max_evaluations) is not None:
         # Its cycles differ in length, so their planned number is only a bound.
@@ -109,21 +101,7 @@ def search_batch(task: Task, variant: Variant, records: int) -> Result:
     if segment is not None:
         earlier = (segment.begun & passed).T
         history = jax.tree.map(functools.partial(jnp.where, earlier), segment.history, history)
-    return dataclasses.replace(as_result(search, job.space, colony), history=history)
-
-
-def resumed(job: Job, inequalities: int, equalities: int) -> Colony:
-    """The colony of the job's state, under the job's plan."""
-    colony = join_runs(job.start._colony)
-    if len(colony.sources.h) != equalities:
-        raise ValueError(
-            f"the state is from another problem: it has {len(colony.sources.h)} equalities, "
-            f"not {equalities}"
-        )
-    mcn, budget = job.plan(inequalities, equalities)
-    return colony._replace(
-        mcn=jnp.full_like(colony.mcn, mcn), budget=jnp.full_like(colony.budget, budget)
-    )
+    return dataclasses.replace(as_result(search, job.space, colony, job.checksum), history=history)
 
 
 def _search(job: Job, variant: Variant) -> Search:
@@ -135,7 +113,7 @@ def _search(job: Job, variant: Variant) -> Search:
 @functools.partial(jax.jit, inline=True)  # traced once, for a segment's shapes and for the program
 def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
-        return resumed(job, *job.functions.counts)
+        return resuming.up_to_date(job, search)
     flight = search.first_flight(job.x0)
     found = search.evaluate(job.functions, flight, keep_g=job.functions.keeps_g)
     plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))

@@ -1,15 +1,18 @@
 """What a run returns."""
 
 import enum
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from problems_jax._internals import PyTree, reduce_exactly
+from problems_jax._internals import Floats, Names, PyTree, is_traced, numpy_for, reduce_exactly
 from sfabc_jax._results.state import Effort, State
+from sfabc_jax._xla.modes import own_modes
 
 
 class Status(enum.IntEnum):
@@ -108,6 +111,8 @@ class History(NamedTuple):
 class Result:
     """The best point that a run evaluated: feasible first, then by f, else the least violation.
 
+    A batch of runs has leading axes on every attribute, and is indexed like an array of results.
+
     Attributes:
         x: the point, shaped like the bounds.
         f: the objective there.
@@ -120,6 +125,7 @@ class Result:
         status: a `Status` code, which `message` spells out.
         history: a `History` if one was asked for, else None.
         state: the `State` to go on from.
+        f_error: the standard error of f, which is 0 unless the problem is noisy.
     """
 
     x: PyTree
@@ -133,8 +139,47 @@ class Result:
     history: History | None = field(repr=False)
     state: State = field(repr=False)
     _ending: jax.Array | None = field(default=None, repr=False)  # the status, had x been feasible
+    f_error: Floats = field(default=0.0, repr=False)
+    _names: Names | None = field(default=None, repr=False, metadata={"static": True})
 
     __reduce__ = reduce_exactly
+
+    def __len__(self) -> int:
+        """The length of a batch's first axis."""
+        return self._batch_shape()[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some runs of a batch, with their history and state."""
+        shape = self._batch_shape()
+        return self._runs(numpy_for(index).arange(math.prod(shape)).reshape(shape)[index])
+
+    @property
+    @own_modes()
+    def best(self) -> "Result":
+        """The best run of a batch: feasible first, then by f, else the least violation."""
+        if not np.ndim(self.f):
+            return self
+        xp = numpy_for(self)
+        f, violation, feasible = (
+            xp.asarray(values).ravel() for values in (self.f, self.violation, self.feasible)
+        )
+        return self._runs(xp.lexsort((self.state._space.sign * f, violation, ~feasible))[0])
+
+    @property
+    def named_ineq(self) -> PyTree:
+        """`ineq` as the function returned it: by name, if that was a dict."""
+        return self.ineq if self._names is None else self._names.ineq.unflatten(self.ineq)
+
+    @property
+    def named_eq(self) -> PyTree:
+        """`eq` as the function returned it: by name, if that was a dict."""
+        return self.eq if self._names is None else self._names.eq.unflatten(self.eq)
 
     @property
     def effort(self) -> Effort:
@@ -152,3 +197,20 @@ class Result:
         """The status in words: a string, or an array of them for a batch."""
         ending = self.status if self._ending is None else self._ending
         return np.vectorize(_message, otypes=[object])(self.status, ending, self.state._method)[()]
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not np.ndim(self.f):
+            raise TypeError("this is the result of one run: a batch comes from runs= or jax.vmap")
+        return np.shape(self.f)
+
+    def _runs(self, positions: Floats) -> "Result":
+        on_host = not is_traced(positions) and isinstance(self.f, np.ndarray)
+        return (_take if on_host else _take_at_once)(self, positions)
+
+
+def _take(batch: Result, positions: Floats) -> Result:
+    axes, runs = np.ndim(batch.f), np.size(batch.f)
+    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[axes:])[positions], batch)
+
+
+_take_at_once = jax.jit(_take)  # one program, not one for each of dozens of arrays

@@ -6,14 +6,17 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from problems_jax._internals import PyTree, reduce_exactly
+from problems_jax._internals import Floats, PyTree, reduce_exactly
 from sfabc_jax._colony.ordering import best_of, violation
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._results.space import Space
 from sfabc_jax._xla.modes import own_modes
 
 T = TypeVar("T")
+
+NO_CHECKSUM = np.zeros(2, np.uint32)  # a black box's
 
 
 def split_runs(colony: T, runs: int) -> T:
@@ -47,7 +50,8 @@ class Best(NamedTuple):
 class Effort(NamedTuple):
     """How a run spent its evaluations, and why its local searches ended.
 
-    Only `SFABCPlus` has local searches. One that is still under way is in none of the counts.
+    Only `SFABCPlus` has local searches. One that is still under way is in none of the counts,
+    and those on a problem that has since changed count as the colony's.
 
     Attributes:
         colony: the evaluations of the first sources and of the bees.
@@ -80,6 +84,7 @@ class State:
     _tolerance: jax.Array
     _space: Space = field(metadata={"static": True})
     _method: str = field(metadata={"static": True})
+    _checksum: Floats = field(default_factory=NO_CHECKSUM.copy)  # of the problem that it has met
 
     __reduce__ = reduce_exactly
 
@@ -118,7 +123,7 @@ class State:
 
     @property
     def key(self) -> jax.Array:
-        """The run's key. It never changes: each cycle's numbers come from it and `cycle`."""
+        """The run's key. Each cycle's numbers come from it and `cycle`."""
         return jax.random.wrap_key_data(self._colony.key[..., 0], impl="threefry2x32")
 
     @property

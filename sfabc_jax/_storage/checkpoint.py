@@ -17,6 +17,7 @@ from problems_jax import Problem
 from problems_jax._internals import fixed_key, is_traced
 from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.state import Colony, Points
+from sfabc_jax._loop import checksum
 from sfabc_jax._loop.job import Job, make_job
 from sfabc_jax._methods import METHODS
 from sfabc_jax._results.space import Space, working_float
@@ -26,7 +27,7 @@ from sfabc_jax._storage.files import write_atomically
 from sfabc_jax._xla.modes import enable_x64
 
 FORMAT = "sfabc-jax"
-VERSION = 2
+VERSION = 3
 
 _VERSIONS = range(1, VERSION + 1)
 _READERS = {"state": "sfabc_jax.load", "ask-tell": "AskTell.load"}
@@ -48,11 +49,12 @@ def save(path: str | os.PathLike[str], state: State, problem: Problem) -> None:
     with enable_x64(state._colony.sources.x.dtype == np.float64):
         x = _probe_points(problem, state)
         f, g, h = _evaluate(problem, x)
+        # Relative to the problem's, which another release of JAX may trace otherwise.
+        relative = np.asarray(state._checksum) ^ checksum.of_problem(problem, state._space)
     if h.shape[1] != state._colony.sources.h.shape[-2]:
         raise ValueError("the state is from another problem: its number of equalities differs")
-    write(
-        path, "state", problem, state, {}, {"probe.x": x, "probe.f": f, "probe.g": g, "probe.h": h}
-    )
+    probes = {"probe.x": x, "probe.f": f, "probe.g": g, "probe.h": h}
+    write(path, "state", problem, state, {}, probes | {"checksum": relative})
 
 
 def load(path: str | os.PathLike[str], problem: Problem) -> State:
@@ -80,7 +82,11 @@ def load(path: str | os.PathLike[str], problem: Problem) -> State:
                 f"is from another problem: the values of its {what} differ. "
                 "Have the functions or their args changed?"
             )
-    return jax.device_put(file.state(problem, g.shape[1], h.shape[1]))
+    state = file.state(problem, g.shape[1], h.shape[1])
+    # A file from before version 3 has no checksum, and the probes vouch for it.
+    relative = file.arrays.get("checksum", np.zeros((*state.cycle.shape, 2), np.uint32))
+    own = relative ^ checksum.of_problem(problem, state._space)
+    return jax.device_put(dataclasses.replace(state, _checksum=own))
 
 
 class File(NamedTuple):

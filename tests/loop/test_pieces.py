@@ -1,5 +1,7 @@
 """A costly function is computed only at the points that some run wants."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -36,7 +38,7 @@ def looped(x, data):
 
 def batch_of(problem, args):
     traced = problem._tracing()[0]
-    return Functions(traced._replace(args=[args]), Space.of(problem))
+    return Functions(dataclasses.replace(traced, args=[args]), Space.of(problem))
 
 
 def test_a_callback_sees_exactly_the_points_that_count():

@@ -20,8 +20,8 @@ from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.evaluation import Values, as_points, finite_excess
 from sfabc_jax._loop.job import Job
-from sfabc_jax._loop.loop import resumed
 from sfabc_jax._loop.readout import as_result
+from sfabc_jax._loop.resuming import resumed
 from sfabc_jax._loop.stopping import UNLIMITED
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
