@@ -5,7 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from sfabc_jax._compat import enable_x64
+from sfabc_jax._xla.modes import enable_x64
 
 import sfabc_jax as sf
 from tests.helpers.adjustable import make
