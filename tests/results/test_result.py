@@ -5,9 +5,9 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from sfabc_jax._xla.modes import enable_x64
 
 import sfabc_jax as sf
+from sfabc_jax._xla.modes import enable_x64
 from tests.helpers.adjustable import make
 
 
