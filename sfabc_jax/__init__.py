@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from problems_jax import Problem
+from sfabc_jax import extend
 from sfabc_jax._black_box.ask_tell import AskTell
 from sfabc_jax._methods.abc import ABC
 from sfabc_jax._methods.constrained_abc import ConstrainedABC
@@ -39,6 +40,7 @@ __all__ = [
     "Status",
     "Tuning",
     "Verdict",
+    "extend",
     "init",
     "load",
     "minimize",

@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 
 from sfabc_jax._xla.variants import by_variant
 
-PIVOTS = 6  # for each row, unless pivots × matrix entries would exceed
-WORK = 400_000_000
+PIVOTS = 6  # for each row that counts
+# Few rows can be active at once. Pivots beyond these only refine how a contradiction is shared out.
+ROWS_A_VARIABLE, SPARE_ROWS = 5, 20
+WORK = 400_000_000  # the most pivots × matrix entries
 BLOCK = 8  # pivots between an accelerator's reports to its host
 
 
@@ -33,7 +35,9 @@ class Programme(NamedTuple):
 
 class Solution(NamedTuple):
     z: Array
-    multipliers: Array  # positive on a row held down by `high`, negative on one held up by `low`
+    multipliers: (
+        Array  # positive on a row status down by `high`, negative on one status up by `low`
+    )
     response: Array  # row i: the shortest change of z that moves active row i by 1, and no other
     complete: Array  # False if the pivots ran out
 
@@ -41,7 +45,7 @@ class Solution(NamedTuple):
 class _Pivoting(NamedTuple):
     z: Array
     multipliers: Array
-    held: Array  # each row is _FREE, _ACTIVE or _PINNED
+    status: Array  # each row is _FREE, _ACTIVE or _PINNED
     basis: Array  # an active row's response, or another's part orthogonal to the active rows
     pivots_left: Array  # −1 once the solution is found
 
@@ -76,7 +80,8 @@ def solve_qp(
     qp = Programme(
         given.slope, rows, given.low / length, given.high / length, given.cap * length, slack
     )
-    pivots = jnp.where(wanted, min(PIVOTS * len(rows), max(WORK // rows.size, BLOCK)), 0)
+    counted = min(len(rows), ROWS_A_VARIABLE * len(qp.slope) + SPARE_ROWS)
+    pivots = jnp.where(wanted, min(PIVOTS * counted, max(WORK // rows.size, BLOCK)), 0)
     free = jnp.full(len(rows), _FREE, jnp.int8)
     start = _Pivoting(-qp.slope, jnp.zeros_like(length), free, rows, pivots.astype(jnp.int32))
     levels = jnp.pad(pins, (len(rows) - len(pins), 0)) / length
@@ -97,7 +102,7 @@ def solve_qp(
         )
 
     end = lax.while_loop(lambda now: now.pivots_left > 0, block, start)
-    active = end.held != _FREE
+    active = end.status != _FREE
     response = jnp.where(active[:, None], end.basis, 0)
     # The path from the unconstrained minimum can be long; this removes its rounding error.
     z = end.z - times(response.T, jnp.where(active, _miss(qp, levels, end), 0))
@@ -113,21 +118,21 @@ def _pinned(start: _Pivoting, levels: Array, count: int) -> _Pivoting:
     rows, index = start.basis, jnp.arange(len(levels), dtype=jnp.int32)
 
     def pin(now: tuple[Array, Array], new: Array) -> tuple[tuple[Array, Array], None]:
-        basis, held = now
+        basis, status = now
         axis = basis[new]
         freedom = times(axis, axis)
         unit = jnp.where(freedom > jnp.finfo(axis.dtype).eps ** 0.8, axis / freedom, 0)
-        weight = jnp.where(held, matmul(basis, rows[new]), matmul(basis, axis))
+        weight = jnp.where(status, matmul(basis, rows[new]), matmul(basis, axis))
         added = (index == new) & unit.any()
         basis = jnp.where(added[:, None], unit, basis - weight[:, None] * unit)
-        return (basis, held | added), None
+        return (basis, status | added), None
 
-    basis, held = lax.scan(pin, (rows, index < 0), index[-count:])[0]
-    move = times(basis.T, jnp.where(held, levels - times(rows, start.z), 0))
+    basis, status = lax.scan(pin, (rows, index < 0), index[-count:])[0]
+    move = times(basis.T, jnp.where(status, levels - times(rows, start.z), 0))
     return start._replace(
         z=start.z + move,
-        multipliers=jnp.where(held, -times(basis, move), 0),
-        held=jnp.where(held, _PINNED, start.held),
+        multipliers=jnp.where(status, -times(basis, move), 0),
+        status=jnp.where(status, _PINNED, start.status),
         basis=basis,
     )
 
@@ -136,7 +141,7 @@ def _miss(qp: Programme, levels: Array, now: _Pivoting) -> Array:
     """How far each row is from where its multiplier, or its pin, says that it should be."""
     value = times(qp.rows, now.z)
     aim = _side(qp, now.multipliers, jnp.clip(value, qp.low, qp.high))
-    return value - jnp.where(now.held == _PINNED, levels, aim)
+    return value - jnp.where(now.status == _PINNED, levels, aim)
 
 
 def _side(qp: Programme, multipliers: Array, otherwise: Array) -> Array:
@@ -145,9 +150,9 @@ def _side(qp: Programme, multipliers: Array, otherwise: Array) -> Array:
 
 def _pivot(qp: Programme, levels: Array, release: ArrayLike | None, now: _Pivoting) -> _Pivoting:
     """Adds or drops one row. It leaves a solution as it is."""
-    z, multipliers, held, basis, pivots_left = now
-    eps, index = jnp.finfo(z.dtype).eps, jnp.arange(len(held), dtype=jnp.int32)
-    active, pinned, miss = held != _FREE, held == _PINNED, _miss(qp, levels, now)
+    z, multipliers, status, basis, pivots_left = now
+    eps, index = jnp.finfo(z.dtype).eps, jnp.arange(len(status), dtype=jnp.int32)
+    active, pinned, miss = status != _FREE, status == _PINNED, _miss(qp, levels, now)
     capped = abs(multipliers) >= qp.cap
     half_added = ~active & ~capped & (multipliers != 0)
     eligible = ~active & (abs(miss) > qp.slack) & ~(capped & (miss * multipliers > 0))
@@ -185,6 +190,6 @@ def _pivot(qp: Programme, levels: Array, release: ArrayLike | None, now: _Pivoti
     unit = axis / times(axis, axis)
     flips = changes & (index == changed)
     basis = jnp.where(flips[:, None], unit, basis + jnp.where(changes, weight[:, None] * unit, 0))
-    held = jnp.where(flips, (~active).astype(held.dtype), held)
+    status = jnp.where(flips, (~active).astype(status.dtype), status)
     pivots_left = jnp.where(pivots_left > 0, jnp.where(finished, -1, pivots_left - 1), pivots_left)
-    return _Pivoting(z, multipliers, held, basis, pivots_left)
+    return _Pivoting(z, multipliers, status, basis, pivots_left)

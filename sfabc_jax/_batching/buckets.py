@@ -156,7 +156,9 @@ def buckets(jobs: list[Job], variant: Variant) -> tuple[Bucket, ...]:
         shape = Shape(job.space.variables.size, *job.functions.counts)
         member = Member(job.space, shape, job.functions.names)
         kin = (
-            position if job.method._builds_models else variant != "cpu" or _size_class(member.shape)
+            position
+            if not job.method._can_be_padded
+            else variant != "cpu" or _size_class(member.shape)
         )
         groups[kin, job.functions.keeps_g][position] = member
     return tuple(

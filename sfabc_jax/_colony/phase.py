@@ -11,6 +11,7 @@ import jax
 
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.state import Colony, Points
+from sfabc_jax._xla.arrays import running_sum
 
 
 class Flight(NamedTuple):
@@ -21,6 +22,12 @@ class Flight(NamedTuple):
     # has stopped is granted none, and must then be left as it is.
     flown: Any = None
     memo: Any = None  # handed on to `accept`
+    # The order in which a run's points are granted if its budget ends. None is as they lie.
+    turn: Any = None
+
+    def in_order(self, hive: Hive) -> "Flight":
+        """So that the points that are not flown take no turn, and any budget is spent."""
+        return self._replace(turn=running_sum(hive.by_run(self.flown).astype("int32")).ravel() - 1)
 
 
 class Phase(NamedTuple):

@@ -60,6 +60,13 @@ def run_keys(key: jax.Array, runs: int | None) -> jax.Array:
     return jax.vmap(of_run, (None, 0))(bits, indices)
 
 
+def keys(run_keys: jax.Array, cycle: jax.Array, stream: int) -> jax.Array:
+    """A JAX key for each run, from a counter that no lane reaches."""
+    time = cycle.astype(jnp.uint32) * STREAMS + stream
+    bits = threefry((run_keys[0], run_keys[1]), time, jnp.full_like(time, 2**32 - 1))
+    return jax.random.wrap_key_data(jnp.stack(bits, 1), impl="threefry2x32")
+
+
 def draw(hive: Hive, cycle: jax.Array, stream: int, rows: int) -> jax.Array:
     """Random bits of shape (rows, lanes). Each use within a cycle needs its own `stream`."""
     counters = hive.seeds, hive.spread(cycle), np.uint32(stream), hive.slot, hive.sn

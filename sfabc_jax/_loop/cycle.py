@@ -33,12 +33,16 @@ class Search(NamedTuple):
         """Random sources, the first of which are x0, (runs or 1, points, variables)."""
         hive = self.hive
         x = bees.random_points(hive, jnp.zeros(1, jnp.int32))
+        count = jnp.zeros(1, jnp.int32)
         if x0 is not None:
+            count = (~jnp.isnan(x0).all(2)).sum(1, dtype=jnp.int32)
             given = jnp.full((hive.runs, hive.sn, len(x)), jnp.nan).at[:, : x0.shape[1]].set(x0)
             given = given.reshape(-1, len(x)).T
             x = jnp.where(jnp.isnan(given), x, moves.clip(given, hive.lower, hive.upper))
-        budget = hive.sn if self.stop.max_evaluations is None else self.stop.max_evaluations
-        return self._grant(Flight(x), jnp.where(self.valid, budget, 0))
+        budget = self.stop.max_evaluations
+        count = jnp.asarray(self.method._first_count(hive, count, budget))
+        count = count if budget is None else jnp.minimum(count, budget)
+        return self._grant(Flight(x), jnp.where(self.valid, count, 0))
 
     def found_colony(
         self,
@@ -56,11 +60,14 @@ class Search(NamedTuple):
         """
         hive, sources = self.hive, found.without_g()
         zero = jnp.zeros(hive.runs, jnp.int32)
+        best = found if keep_g else sources
+        if not self.method._keeps_best_by_lane:
+            best = best_of(best, hive.runs, self.method.tolerance)
         colony = Colony(
             sources=found,
             trials=jnp.zeros(len(found.f), jnp.int32),
             leader=jax.tree.map(lambda leaf: leaf[..., :: hive.sn], sources),
-            best=found if keep_g else sources,
+            best=best,
             epsilon=zero.astype(float),
             epsilon0=zero.astype(float),
             delta=zero + self.method.tolerance,
@@ -152,12 +159,15 @@ class Search(NamedTuple):
         slots = (
             self.hive.slot if size == self.hive.sn else jnp.tile(jnp.arange(size), len(allowance))
         )
-        within = slots.astype(jnp.int32) < spread(allowance, slots)
-        return flight._replace(flown=within if flight.flown is None else within & flight.flown)
+        turn = slots.astype(jnp.int32) if flight.turn is None else flight.turn
+        within = turn < spread(allowance, slots)
+        return Flight(
+            flight.x, within if flight.flown is None else within & flight.flown, flight.memo
+        )
 
     def _remember(self, best: Points, found: Points) -> Points:
         tolerance = self.method.tolerance
         if len(found.f) != len(best.f):
-            top = best_of(found, self.hive.runs, tolerance)
-            found = jax.tree.map(lambda leaf: jnp.repeat(leaf, self.hive.sn, -1), top)
+            top, lanes = best_of(found, self.hive.runs, tolerance), len(best.f) // self.hive.runs
+            found = jax.tree.map(lambda leaf: jnp.repeat(leaf, lanes, -1), top)
         return best.replaced(better(rank(found, tolerance), rank(best, tolerance)), found)

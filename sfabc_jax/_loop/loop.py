@@ -91,7 +91,7 @@ def search_batch(task: Task, variant: Variant, records: int) -> Result:
     if not records:
         return as_result(search, job.space, run_to(colony, _Mark(last)), job.checksum)
     marks = _Mark(_evenly_spaced(first, last, records))
-    if job.method._builds_models and (budget := search.stop.max_evaluations) is not None:
+    if not job.method._has_full_cycles and (budget := search.stop.max_evaluations) is not None:
         # Its cycles differ in length, so their planned number is only a bound.
         spent = job.start.evaluations if isinstance(job.start, State) else 0 * first
         marks = marks._replace(evaluations=_evenly_spaced(spent, budget, records))

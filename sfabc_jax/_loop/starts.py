@@ -31,7 +31,7 @@ def check_state(state: State, space: Space, method: Method, x0: PyTree) -> None:
     if x0 is not None:
         raise ValueError("x0 starts a new run: give a key with it, not a state")
     space.check_same(state._space)
-    if state._method != method._name:
+    if state._method not in method._names():
         raise ValueError(f"the state is from the method {state._method}, not {method._name}")
     if x.shape[-1] != method.sn:
         raise ValueError(f"the state has {x.shape[-1]} sources, but the method has sn={method.sn}")

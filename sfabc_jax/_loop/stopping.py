@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from problems_jax._internals import Floats
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank, violation
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method
@@ -30,7 +30,7 @@ class Stop(NamedTuple):
         if self.target is None:
             return jnp.zeros(hive.runs, bool)
         feasible = violation(colony.best, tolerance) == 0
-        return hive.by_run(feasible & (colony.best.f <= hive.spread(self.target))).any(1)
+        return hive.by_run(feasible & (colony.best.f <= spread(self.target, colony.best.f))).any(1)
 
     def stalled(self, colony: Colony) -> jax.Array:
         if self.stall is None:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from sfabc_jax._colony import bees, random, selection
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.phase import Flight, Phase
+from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._methods.base import Method
+from sfabc_jax._methods.bee_colony import BeeColony
 
 
 @dataclass(frozen=True, kw_only=True)
-class ABC(Method):
+class ABC(BeeColony):
     """Karaboga's Artificial Bee Colony, as in Fig. 2 of the SF-ABC paper, for bounds alone.
 
     Args:
@@ -30,8 +30,4 @@ class ABC(Method):
 
     _name = "abc"
     _takes_constraints = False
-    _phases = (
-        Phase(_employed, bees.keep_if_better),
-        Phase(_onlookers, bees.keep_best_visitor),
-        Phase(bees.random_scouts, bees.abandon, due=bees.any_spent),
-    )
+    _can_be_padded = True

@@ -1,8 +1,11 @@
 """What every method has: checked parameters, a pytree form, and the hooks that a driver calls."""
 
 import copy
+import difflib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from dataclasses import Field, dataclass, field, fields
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     import optax
 
 PAPER_CYCLES = 5800
+_BUILT_IN = ("abc", "constrained-abc", "sfabc", "sfabc-plus")
+_HOOKS = ("employed", "onlookers", "scouts", "init", "ask", "tell")
 
 S = TypeVar("S", bound=int | None)
 _Layout = tuple[tuple[tuple[str, object], ...], tuple[str, ...]]  # static values; the leaves' names
@@ -41,17 +46,17 @@ class Range(NamedTuple):
 
 
 def number(default: float | None, low: float, high: float = math.inf) -> Floats:
-    """A traced parameter. None stands for a default that follows the budget."""
+    """Declares a parameter from `low` to `high`. It is traced, so that sweeps can vary it."""
     return field(default=default, metadata={"range": Range(low, high)})
 
 
-def size(default: S, low: int, high: int) -> S:
-    """A static whole number."""
+def size(default: S, low: int, high: float = math.inf) -> S:
+    """Declares a whole number that may set an array's shape. Each value is compiled apart."""
     return field(default=default, metadata={"range": Range(low, high), "static": True})
 
 
 def switch(default: bool = True) -> bool:
-    """A static on/off choice."""
+    """Declares a choice of True or False. Each value is compiled apart."""
     return field(default=default, metadata={"static": True})
 
 
@@ -82,24 +87,54 @@ class Method:
 
     _name: ClassVar[str]
     _phases: ClassVar[tuple[Phase, ...]]
+    _hooks: ClassVar[tuple[str, ...]] = ()  # the functions that a user's subclass may define
+    # Whether fixed variables that are appended change nothing. A subclass does not inherit it.
+    _can_be_padded: ClassVar[bool] = False
     _takes_constraints: ClassVar[bool] = True
     # True if it models the problem from all variables and each constraint's value. The paper's
     # methods move each variable on its own, and know a point by its f and Φ alone.
     _builds_models: ClassVar[bool] = False
+    # False for a method that reads its best point in every cycle: it gets one lane for each run.
+    _keeps_best_by_lane: ClassVar[bool] = True
     _negligible_epsilon: ClassVar[float] = 0  # a stall is counted once ε has fallen to this
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        cls._can_be_padded = vars(cls).get("_can_be_padded", False)
+        if cls.__module__.partition(".")[0] != "sfabc_jax":
+            cls._name = _own_name(cls)
+            _warn_of_unused_hooks(cls)
 
     def __post_init__(self) -> None:
+        if any(isinstance(value, Field) for value in vars(type(self)).values()):
+            raise TypeError(f"{type(self).__name__} needs @dataclass(frozen=True, kw_only=True)")
         for spec in fields(self):
             vars(self)[spec.name] = _checked(spec, getattr(self, spec.name))
+
+    @property
+    def _has_full_cycles(self) -> bool:
+        """Whether every cycle evaluates 2·SN points or more, so that a budget says how many."""
+        return False
+
+    @classmethod
+    def _names(cls) -> list[str]:
+        """Its own and its parents', whose states it can go on from."""
+        return [vars(parent)["_name"] for parent in cls.__mro__ if "_name" in vars(parent)]
 
     def _cycles(self, has_equalities: ArrayLike, max_evaluations: Floats | None) -> ArrayLike:
         """MCN when the user gave none: enough to spend the budget, or else the paper's."""
         if max_evaluations is None:
             return PAPER_CYCLES
-        return (max_evaluations + self.sn - 1) // (2 * self.sn) + (max_evaluations <= self.sn)
+        return self._full_cycles(max_evaluations) if self._has_full_cycles else max_evaluations
+
+    def _full_cycles(self, evaluations: Floats) -> Floats:
+        return (evaluations + self.sn - 1) // (2 * self.sn) + (evaluations <= self.sn)
+
+    def _planned_cycles(self, colony: Colony) -> jax.Array:
+        """What schedules are laid out for. Without full cycles, MCN may be only a bound."""
+        if self._has_full_cycles:
+            return colony.mcn
+        return jnp.fmin(colony.mcn, self._full_cycles(colony.budget))
 
     def _budget(self, mcn: jax.Array, max_evaluations: Floats | None) -> jax.Array:
         """The evaluations to plan for."""
@@ -107,11 +142,19 @@ class Method:
 
     def _defaults(self, hive: Hive, colony: Colony) -> dict[str, jax.Array]:
         """Values for the parameters that were left as None."""
-        return {"limit": default_limit(colony.mcn, self.sn)}
+        return {"limit": default_limit(self._planned_cycles(colony), self.sn)}
 
     def _extra_numbers(self, variables: int) -> int:
         """About how many numbers one run keeps in `Colony.extra`."""
         return 0
+
+    def _for_batches(self, batch_size: int) -> "Method":
+        """The method for a caller who evaluates this many points at once."""
+        return self._with(sn=math.ceil(self.sn / batch_size) * batch_size)
+
+    def _first_count(self, hive: Hive, given: jax.Array, budget: jax.Array | None) -> ArrayLike:
+        """How many of the first sources to evaluate, when the first `given` are the user's."""
+        return self.sn
 
     def _start(self, hive: Hive, colony: Colony) -> Colony:
         """Runs once, after the first sources have been evaluated. Only here do they hold g."""
@@ -166,7 +209,25 @@ def _checked(spec: Field[object], value: object) -> object:
         return bool(value)
     if callable(value) and not static:
         return value if isinstance(value, jax.tree_util.Partial) else jax.tree_util.Partial(value)
+    if not isinstance(spec.default, bool):
+        raise TypeError(f"declare {name} with sfabc_jax.extend's number, size or switch")
     raise TypeError(f"{name} must be True{' or False' if static else ', False or a schedule'}")
+
+
+def _own_name(cls: type[Method]) -> str:
+    name = vars(cls).get("name", vars(cls).get("_name"))
+    if vars(cls).get("name") in _BUILT_IN:
+        raise ValueError(f"{name!r} is a built-in method's name: give {cls.__name__} another")
+    return name if isinstance(name, str) and name else cls.__name__
+
+
+def _warn_of_unused_hooks(cls: type[Method]) -> None:
+    """A misspelt phase would otherwise be ignored in silence."""
+    for name, value in vars(cls).items():
+        unused = inspect.isfunction(value) and name[0] != "_" and name not in cls._hooks
+        if unused and difflib.get_close_matches(name, _HOOKS, cutoff=0.85):
+            known = f"It may define {', '.join(cls._hooks)}" if cls._hooks else "It has no phases"
+            warnings.warn(f"the solver never calls {cls.__name__}.{name}. {known}.", stacklevel=3)
 
 
 def default_limit(mcn: jax.Array, sn: int) -> jax.Array:

@@ -9,13 +9,14 @@ from problems_jax._internals import Floats
 from sfabc_jax._colony import bees, random, selection
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import violation
-from sfabc_jax._colony.phase import Flight, Phase
+from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._methods.base import Method, number
+from sfabc_jax._methods.base import number
+from sfabc_jax._methods.bee_colony import BeeColony
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConstrainedABC(Method):
+class ConstrainedABC(BeeColony):
     """Karaboga and Basturk's constrained ABC (2007): Eq. 5, Deb's rules and periodic scouts.
 
     Args:
@@ -37,22 +38,18 @@ class ConstrainedABC(Method):
         visited = selection.roulette(hive, _profitability(hive, colony), bits)
         return bees.fly_around(hive, colony, visited, self.mr, phi_per_variable=True)
 
-    def _scouting_time(self, hive: Hive, colony: Colony) -> jax.Array:
+    def _scouts_are_due(self, hive: Hive, colony: Colony) -> jax.Array:
         return colony.cycle % jnp.ceil(self.limit) == 0
 
     def _scouts(self, hive: Hive, colony: Colony) -> Flight:
         """One scout, for the source that has failed most often."""
         flight = bees.random_scouts(self, hive, colony)
         most_tried = hive.slot == hive.spread(hive.by_run(colony.trials).argmax(1))
-        in_time = hive.spread(self._scouting_time(hive, colony))
+        in_time = hive.spread(self._scouts_are_due(hive, colony))
         return flight._replace(flown=flight.flown & most_tried & in_time)
 
     _name = "constrained-abc"
-    _phases = (
-        Phase(_employed, bees.keep_if_better),
-        Phase(_onlookers, bees.keep_best_visitor),
-        Phase(_scouts, bees.abandon, due=_scouting_time),
-    )
+    _can_be_padded = True
 
 
 def _profitability(hive: Hive, colony: Colony) -> jax.Array:

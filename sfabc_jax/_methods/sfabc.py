@@ -12,10 +12,11 @@ from problems_jax._internals import Floats
 from sfabc_jax._colony import bees, moves, random, selection
 from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.ordering import best_of, better, violation
-from sfabc_jax._colony.phase import Flight, Phase
+from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._colony.tolerances import delta_at, epsilon_at
-from sfabc_jax._methods.base import PAPER_CYCLES, Method, default_limit, follow, number, switch
+from sfabc_jax._methods.base import PAPER_CYCLES, default_limit, follow, number, switch
+from sfabc_jax._methods.bee_colony import BeeColony
 from sfabc_jax._xla.fences import fenced
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ PAPER_CYCLES_WITH_EQUALITIES = 3800
 
 
 @dataclass(frozen=True, kw_only=True)
-class SFABC(Method):
+class SFABC(BeeColony):
     """The Smart Flight ABC of Mezura-Montes, Damián-Araoz and Cetina-Domínguez (CEC 2010).
 
     The defaults are the paper's. With another `mcn` or `max_evaluations`, those of `limit`, `gc`
@@ -91,17 +92,13 @@ class SFABC(Method):
         return Flight(v, bees.spent(self, hive, colony), memo=leader)
 
     def _abandon(self, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
-        if self.smart_flight:
+        if flight.memo is not None:
             scouted = hive.by_run(flight.flown).any(1)
             colony = colony._replace(leader=colony.leader.replaced(scouted, flight.memo))
         return bees.abandon(self, hive, colony, flight, found)
 
     _name = "sfabc"
-    _phases = (
-        Phase(_employed, bees.keep_if_better),
-        Phase(_onlookers, bees.keep_best_visitor),
-        Phase(_scouts, _abandon, due=bees.any_spent),
-    )
+    _can_be_padded = True
 
     def _epsilon(self, colony: Colony) -> jax.Array:
         if callable(self.epsilon):
@@ -125,7 +122,7 @@ class SFABC(Method):
 
     def _defaults(self, hive: Hive, colony: Colony) -> dict[str, jax.Array]:
         paper_mcn = self._cycles(hive.has_equalities(colony.sources.h), None)
-        stretch = colony.mcn.astype(float) / paper_mcn
+        stretch = self._planned_cycles(colony).astype(float) / paper_mcn
         # The paper's dec takes δ down by four decades.
         decades = jnp.log10(self.delta0 / jnp.maximum(self.tolerance, 1e-30)).clip(0)
         return {

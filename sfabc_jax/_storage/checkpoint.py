@@ -19,7 +19,7 @@ from sfabc_jax._batching.program import as_batch
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._loop import checksum
 from sfabc_jax._loop.job import Job, make_job
-from sfabc_jax._methods import METHODS
+from sfabc_jax._methods import SFABC, SFABCPlus
 from sfabc_jax._results.space import Space, working_float
 from sfabc_jax._results.state import State
 from sfabc_jax._storage import migrations
@@ -32,6 +32,17 @@ VERSION = 3
 _VERSIONS = range(1, VERSION + 1)
 _READERS = {"state": "sfabc_jax.load", "ask-tell": "AskTell.load"}
 _PROBES = 8
+# An array is stored under its path in the colony, in which these fields keep their earlier names.
+_STORED_NAMES = {
+    "adaptation": "memory",
+    "factor": "root",
+    "jacobian": "slopes",
+    "next_origin": "turn",
+    "restarting": "spent",
+    "restoration": "restoring",
+    "sqp": "search",
+    "step": "plan",
+}
 
 
 def save(path: str | os.PathLike[str], state: State, problem: Problem) -> None:
@@ -108,11 +119,13 @@ class File(NamedTuple):
 
     def state(self, problem: Problem, inequalities: int, equalities: int) -> State:
         name, absent = self.header["method"], self.header["absent"]
-        if name not in METHODS:
-            raise self.refusal(f"is from the method {name}, which this release lacks")
-        method = METHODS[name](sn=self.array("colony.trials").shape[-1])
+        # The state of a user's method has the form of one of these, and any numbered arrays.
+        kind = SFABCPlus if "colony.extra.epoch.size" in self.arrays else SFABC
+        method = kind(sn=self.array("colony.trials").shape[-1])
         job = make_job(self.problem(problem), jax.random.key(0), method, black_box=True)
         outline = jax.eval_shape(lambda: _blank_colony(job, inequalities, equalities))
+        if own := sum(label.removeprefix("colony.extra.").isdigit() for label in self.arrays):
+            outline = outline._replace(extra=(0,) * own)
         colony = jax.tree.map_with_path(
             lambda path, _: None if _name(path) in absent else self.array(_name(path)),
             outline,
@@ -192,13 +205,11 @@ def _open(path: str | os.PathLike[str]) -> File:
             f"has format version {file.header.get('version')}, and this release reads up to "
             f"{VERSION}: upgrade sfabc-jax"
         )
-    if file.header["version"] == 1:
-        method, asked = file.header.get("method"), file.header.get("asked", False)
-        try:
-            return file._replace(arrays=migrations.from_version_1(file.arrays, method, asked))
-        except KeyError as error:
-            raise file.refusal(f"is damaged: it lacks the array {error.args[0]}") from error
-    return file
+    version, asked = file.header["version"], file.header.get("asked", False)
+    try:
+        return file._replace(arrays=migrations.up_to_date(file.arrays, version, asked))
+    except KeyError as error:
+        raise file.refusal(f"is damaged: it lacks the array {error.args[0]}") from error
 
 
 def _check_problem(problem: object) -> None:
@@ -207,7 +218,8 @@ def _check_problem(problem: object) -> None:
 
 
 def _name(path: jax.tree_util.KeyPath) -> str:
-    return "colony." + jax.tree_util.keystr(path, simple=True, separator=".")
+    parts = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+    return ".".join(["colony", *(_STORED_NAMES.get(part, part) for part in parts)])
 
 
 def _describe(problem: Problem) -> dict[str, Any]:

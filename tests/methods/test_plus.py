@@ -118,14 +118,14 @@ def test_a_larger_budget_is_spent_exactly_too(first, second):
 def test_a_run_that_was_stopped_among_its_probes_takes_them_again():
     target = 0.2**2 + 1e-9
     start = solve(SMOOTH, 1000, cycles=0).state
-    whole, cut = (solve(SMOOTH, budget, target, start) for budget in (1000, 63))
+    whole, cut = (solve(SMOOTH, budget, target, start) for budget in (1000, 53))  # 50 first points
     continued = solve(SMOOTH, 1000, target, cut.state)
     np.testing.assert_array_equal(continued.x, whole.x)
     np.testing.assert_array_equal(continued.evaluations, whole.evaluations + 3)
 
 
 def test_the_worst_sources_retire_as_the_budget_runs_out():
-    first = solve(STEPPED, 2000, cycles=10, wall=2.0).state
+    first = solve(STEPPED, 2000, cycles=40, wall=2.0).state
     later = solve(STEPPED, 2000, start=first, cycles=10, wall=2.0).state
     changed = (later.sources != first.sources).any(2)
     assert changed[:, :12].any(1).all() and not changed[:, 30:].any()

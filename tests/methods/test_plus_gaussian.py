@@ -40,8 +40,8 @@ def after_100_cycles(centre, drawn):
 def test_the_covariance_becomes_the_inverse_hessian():
     learnt = after_100_cycles(0.3, np.arange(SN * RUNS) % 5 > 0)
     np.testing.assert_allclose(abs(2 * learnt.mean - 1), 0.3, atol=1e-4)
-    for root in np.moveaxis(learnt.root, -1, 0):
-        assert np.linalg.cond(root.T @ HESSIAN @ root) < 30  # from a million
+    for factor in np.moveaxis(learnt.factor, -1, 0):
+        assert np.linalg.cond(factor.T @ HESSIAN @ factor) < 30  # from a million
 
 
 def test_a_run_that_drew_nothing_learns_nothing():

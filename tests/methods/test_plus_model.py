@@ -116,20 +116,20 @@ def test_a_programme_that_is_cut_short_says_so(monkeypatch):
     assert wrong.any() and not cut.complete[wrong].any()
 
 
-def updated(root, z, change):
-    new = np.asarray(model.updated_root(*map(jnp.asarray, (root, z, change))))
+def updated(factor, z, change):
+    new = np.asarray(model.updated_factor(*map(jnp.asarray, (factor, z, change))))
     return new @ new.T
 
 
 def test_the_update_of_the_root_is_self_scaling_bfgs():
     rng = np.random.default_rng(1)
-    root, z = rng.normal(size=(4, 4)), rng.normal(size=4)
-    inverse, step = root @ root.T, root @ z
+    factor, z = rng.normal(size=(4, 4)), rng.normal(size=4)
+    inverse, step = factor @ factor.T, factor @ z
     change = (np.linalg.inv(inverse) + np.diag([1.0, 2, 3, 4])) @ step
     inverse *= np.clip(z @ z / (step @ change), *model.SELF_SCALING)
     turn = np.eye(4) - np.outer(step, change) / (step @ change)
     textbook = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
-    np.testing.assert_allclose(updated(root, z, change), textbook, atol=1e-10)
+    np.testing.assert_allclose(updated(factor, z, change), textbook, atol=1e-10)
 
 
 @pytest.mark.parametrize("curvature", [-5.0, 0.0, np.nan])

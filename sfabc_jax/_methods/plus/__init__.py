@@ -1,4 +1,7 @@
-"""SFABCPlus. `forage` runs its colony, `refine` its local searches, and `allocation` shares out."""
+"""SFABCPlus: a global search (`colony`) and a local one (`sqp`) that share one budget.
+
+The *incumbent* is a run's best point so far, and the *leader* is its colony's best source.
+"""
 
 from sfabc_jax._methods.plus.method import SFABCPlus
 

@@ -1,7 +1,7 @@
 """SFABCPlus: this project's own method, a colony and a local search that share one budget."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, fields
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,34 +11,32 @@ from jax.typing import ArrayLike
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._methods.base import Method, size, switch
-from sfabc_jax._methods.plus import pace
+from sfabc_jax._methods.base import Method, size
+from sfabc_jax._methods.plus import full_blocks, pace
 from sfabc_jax._methods.plus.colony import epochs, forage, gaussian
-from sfabc_jax._methods.plus.colony.gaussian import Gaussian
-from sfabc_jax._methods.plus.sqp import refine
+from sfabc_jax._methods.plus.parameters import Parameters
+from sfabc_jax._methods.plus.sqp import phases, schedule
+from sfabc_jax._methods.plus.state import Extra, epoch_of, extra_of, with_local
 
-
-class Extra(NamedTuple):
-    epoch: epochs.Epoch
-    local: refine.Refinement | None
-    gaussian: Gaussian | None
-
-    @property
-    def floor(self) -> Array:
-        return jnp.asarray(jnp.inf) if self.local is None else self.local.floor
+USUAL_BUDGETS = 152_000, 232_000  # about what the paper's runs spend, with equalities and without
+SEARCHING_CYCLES = 600  # a run has at least this many for local searches,
+SEARCHING_POINTS = 8  # and one more for this many evaluations
+# Smart flights draw the colony together, which is wanted sooner when evaluations are few.
+LIMIT_SHARE, LIMITS = 1 / 500, (50, 150)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SFABCPlus(Method):
+class SFABCPlus(Parameters):
     """A self-tuning colony with restarts, and SQP on finite differences. It is not the paper's.
 
     Local searches go first, and solve most smooth problems in a few hundred evaluations. The
-    colony joins in when they stop paying, and the budget then follows whichever sets records.
+    colony joins in when they stop paying, and the budget then follows whichever gains.
 
     Args:
-        sn: the number of food sources. A cycle evaluates one point for each, or up to n + 2 for
-            the local search, or both. As `max_evaluations` runs out the worst sources
-            retire, down to 12, unless `mcn` is given.
+        sn: the number of food sources. A cycle evaluates one point for each, or about n + 1 for
+            the local search, or both. With `x0` or a small budget they are drawn only when the
+            colony first flies. As `max_evaluations` runs out the worst sources retire, down to 12,
+            unless `mcn` is given.
         mcn: the number of cycles. By default enough to spend `max_evaluations`, or else about
             what `SFABC` does: 232,000 evaluations, or 152,000 for a problem with equalities.
         limit: the failed trials after which a source is abandoned for a smart flight (Eq. 6).
@@ -49,50 +47,16 @@ class SFABCPlus(Method):
         onlookers: False sends no bees to change single variables of the best point so far.
         adaptation: False keeps the steps and the mix of flights as they start, and learns no
             covariance.
-        restarts: False never scatters a colony that has converged or stalled.
+        restarts: False never restarts a colony that has converged or stalled.
         dynamic_tolerances: False holds ε at 0 and δ at `tolerance`.
 
     >>> SFABCPlus(local_search=False).sn
     60
     """
 
-    sn: int = size(60, 4, 2**16 - 1)
-    local_search: bool = switch()
-    onlookers: bool = switch()
-    adaptation: bool = switch()
-    restarts: bool = switch()
-    dynamic_tolerances: bool = switch()
-
-    def _start(self, hive: Hive, colony: Colony) -> Colony:
-        local = refine.start(hive, colony, len(colony.sources.g)) if self.local_search else None
-        colony, epoch = epochs.settle(self, hive, colony, colony.sources)
-        n = len(colony.sources.x)
-        strategy = gaussian.first(hive, colony.sources.x) if self._learns_matrix(n) else None
-        return colony._replace(extra=Extra(epoch, local, strategy))
-
-    def _learns_matrix(self, variables: int) -> bool:
-        return self.adaptation and variables <= gaussian.MOST_VARIABLES
-
-    def _begin(self, hive: Hive, colony: Colony) -> Colony:
-        if not self.local_search:
-            return colony
-        colony = refine.stored(colony, refine.schedule(hive, colony))
-        # A cycle of rest counts neither towards the colony's stagnation nor towards a stall.
-        rests, epoch = ~self._awake(hive, colony), epochs.of(colony)
-        epoch = epoch._replace(improved_at=epoch.improved_at + rests)
-        extra = epochs.extra_of(colony)._replace(epoch=epoch)
-        return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
-
-    def _awake(self, hive: Hive, colony: Colony) -> Array:
-        if not self.local_search:
-            return jnp.ones(hive.runs, bool)
-        return ~refine.displaces_colony(hive, colony)
-
-    def _forage(self, hive: Hive, colony: Colony) -> Flight:
-        return forage.propose(self, hive, colony, self._awake(hive, colony))
-
     _name = "sfabc-plus"
     _builds_models = True
+    _keeps_best_by_lane = False
     _negligible_epsilon = 1e-4  # of a typical violation. Its ε shrinks by factors, never to 0
 
     @property
@@ -101,25 +65,89 @@ class SFABCPlus(Method):
             return (Phase(SFABCPlus._forage, forage.accept),)
         return (
             Phase(SFABCPlus._forage, forage.accept, SFABCPlus._awake),
-            Phase(refine.probes, refine.accept_probes, refine.is_probing),
-            Phase(refine.trial, refine.accept_trial, refine.is_trying),
+            Phase(phases.probes, phases.accept_probes, phases.is_probing),
+            Phase(phases.trial, phases.accept_trial, phases.is_trying),
         )
+
+    def _first_count(self, hive: Hive, given: Array, budget: Array | None) -> ArrayLike:
+        """A local search needs only a point to start from."""
+        if not self.local_search:
+            return self.sn
+        sample = self.sn if budget is None else jnp.ceil(pace.FIRST_SHARE * budget)
+        count = pace.in_batches(self, jnp.where(given > 0, given, sample))
+        return jnp.where(hive.discrete.all(), self.sn, count.astype(jnp.int32))
+
+    def _start(self, hive: Hive, colony: Colony) -> Colony:
+        first, count = colony.sources, colony.evaluations
+        colony, epoch = epochs.first(self, hive, colony, count.clip(1).astype(jnp.uint32))
+        local = None
+        if self.local_search:
+            leader = first.at(epochs.leader(hive, colony, epoch))
+            local = phases.start(self, hive, colony, leader, given=count == 1)
+        strategy = gaussian.first(hive, first.x) if self._learns_matrix(len(first.x)) else None
+        return colony._replace(extra=Extra(epoch, local, strategy))
+
+    def _begin(self, hive: Hive, colony: Colony) -> Colony:
+        if not self.local_search:
+            return colony
+        colony = with_local(colony, schedule.for_cycle(hive, colony))
+        # A cycle of rest counts neither towards the colony's stagnation nor towards a stall.
+        rests, epoch = ~self._awake(hive, colony), epoch_of(colony)
+        extra = extra_of(colony)._replace(
+            epoch=epoch._replace(improved_at=epoch.improved_at + rests)
+        )
+        return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
+
+    def _awake(self, hive: Hive, colony: Colony) -> Array:
+        if not self.local_search:
+            return jnp.ones(hive.runs, bool)
+        return ~schedule.displaces_colony(hive, colony)
+
+    def _forage(self, hive: Hive, colony: Colony) -> Flight:
+        return forage.propose(self, hive, colony, self._awake(hive, colony) * epoch_of(colony).size)
 
     def _cycles(self, has_equalities: ArrayLike, max_evaluations: Array | None) -> ArrayLike:
         if max_evaluations is None:
-            return np.maximum(np.where(has_equalities, 152_000, 232_000) // self.sn, 600)
+            return np.maximum(np.where(has_equalities, *USUAL_BUDGETS) // self.sn, SEARCHING_CYCLES)
         # An upper bound: the colony rests only while it has cycles to spare.
-        resting = max_evaluations // 8 + 600 if self.local_search else 0
+        resting = max_evaluations // SEARCHING_POINTS + SEARCHING_CYCLES if self.local_search else 0
         return pace.cycles(self.sn, max_evaluations) + resting
-
-    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Array]:
-        # Smart flights draw the colony together, which is wanted sooner when evaluations are few.
-        return {"limit": jnp.clip(colony.budget / 500, 50, 150)}
-
-    def _extra_numbers(self, variables: int) -> int:
-        return variables * (
-            self.sn + variables * (self.local_search + self._learns_matrix(variables))
-        )
 
     def _budget(self, mcn: Array, max_evaluations: Array | None) -> Array:
         return self.sn * (mcn + 1.0) if max_evaluations is None else max_evaluations
+
+    def _defaults(self, hive: Hive, colony: Colony) -> dict[str, Array]:
+        return {"limit": jnp.clip(colony.budget * LIMIT_SHARE, *LIMITS)}
+
+    def _learns_matrix(self, variables: int) -> bool:
+        return self.adaptation and variables <= gaussian.MOST_VARIABLES
+
+    def _extra_numbers(self, variables: int) -> int:
+        matrices = self.local_search + self._learns_matrix(variables)
+        return variables * (self.sn + variables * matrices)
+
+    def _for_batches(self, batch_size: int) -> Method:
+        if batch_size == 1 or type(self) is not SFABCPlus:
+            return super()._for_batches(batch_size)
+        given = {spec.name: getattr(self, spec.name) for spec in fields(self)}
+        given["sn"] = math.ceil(self.sn / batch_size) * batch_size
+        return _InFullBlocks(**given, batch_size=batch_size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _InFullBlocks(SFABCPlus):
+    """For a caller who evaluates `batch_size` points at once."""
+
+    batch_size: int = size(2, 2, 2**16 - 1)
+
+    _name = SFABCPlus._name
+
+    @property
+    def _batch_size(self) -> int:
+        return self.batch_size
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
+        if not self.local_search:
+            return super()._phases
+        return (Phase(full_blocks.propose, full_blocks.accept),)

@@ -7,8 +7,10 @@ from jax import Array
 
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.state import Colony
+from sfabc_jax._methods.plus.parameters import Parameters
 
 FEWEST = 12  # sources
+FIRST_SHARE = 0.05  # of the budget: the most that goes to random points before the first step
 LONGEST_HORIZON = 400  # cycles
 SPARE = 0.1  # the share of a run that is left when δ must be final
 CLOSING_SHARE = 0.08  # of the budget,
@@ -20,10 +22,15 @@ def horizon(colony: Colony) -> Array:
     return jnp.minimum(2 * jnp.sqrt(colony.budget), LONGEST_HORIZON)
 
 
-def size(hive: Hive, colony: Colony) -> Array:
+def size(method: Parameters, hive: Hive, colony: Colony) -> Array:
     """The sources that should fly: as many as the evaluations left can carry to the horizon."""
     affordable = jnp.ceil(remaining(hive, colony) / horizon(colony))
-    return jnp.minimum(jnp.maximum(affordable, FEWEST), hive.sn).astype(jnp.uint32)
+    return in_batches(method, jnp.maximum(affordable, FEWEST)).astype(jnp.uint32)
+
+
+def in_batches(method: Parameters, points: Array) -> Array:
+    """Rounded up to fill the caller's batches, and at most `sn`."""
+    return jnp.minimum(jnp.ceil(points / method._batch_size) * method._batch_size, method.sn)
 
 
 def cycles(sn: int, evaluations: Array) -> Array:

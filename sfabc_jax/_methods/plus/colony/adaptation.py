@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from sfabc_jax._colony import random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._methods.plus.runwise import sums
+from sfabc_jax._methods.plus.state import Adaptation
 from sfabc_jax._xla.arrays import add_up
 from sfabc_jax._xla.fences import fenced
 
@@ -23,14 +24,8 @@ ONLOOKER = 3
 CROSSOVER_RATES = 0.3, 1.0
 LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
 LEARNING_RATE = 0.1
-STEP_SPREAD = 0.15
-
-
-class Memory(NamedTuple):
-    """One row for each kind of flight, one column for each run."""
-
-    steps: Array  # the typical step of the flights that gained
-    rewards: Array  # a flight's recent share of the colony's gains
+STEP_SPREAD = 0.15  # the scale of a bee's step around its kind's typical one
+FIRST_STEP = 0.5
 
 
 class Choice(NamedTuple):
@@ -41,19 +36,21 @@ class Choice(NamedTuple):
     step: Array
 
 
-def initial(hive: Hive, onlookers: bool) -> Memory:
+def initial(hive: Hive, onlookers: bool) -> Adaptation:
     shape = (ONLOOKER + onlookers, hive.runs)
-    return Memory(jnp.full(shape, 0.5, float), jnp.ones(shape, float))
+    return Adaptation(jnp.full(shape, FIRST_STEP, float), jnp.ones(shape, float))
 
 
-def choose(hive: Hive, memory: Memory, variables: int, bits: Array) -> Choice:
+def choose(hive: Hive, adaptation: Adaptation, variables: int, bits: Array) -> Choice:
     """Takes 2 rows of bits."""
-    return _choose(hive.spread(_shares(memory)), hive.spread(memory.steps), 0.5 / variables, bits)
+    return _choose(
+        hive.spread(_shares(adaptation)), hive.spread(adaptation.steps), 0.5 / variables, bits
+    )
 
 
-def _shares(memory: Memory) -> Array:
-    free = 1 - len(memory.rewards) * LEAST_SHARE
-    return LEAST_SHARE + free * memory.rewards / add_up(memory.rewards)
+def _shares(adaptation: Adaptation) -> Array:
+    free = 1 - len(adaptation.rewards) * LEAST_SHARE
+    return LEAST_SHARE + free * adaptation.rewards / add_up(adaptation.rewards)
 
 
 @fenced
@@ -69,16 +66,18 @@ def _choose(shares: Array, steps: Array, low_mr: float, bits: Array) -> Choice:
     return Choice(kind, mr, jnp.minimum(abs(typical + STEP_SPREAD * s / (1 - s * s)), 1))
 
 
-def learn(hive: Hive, memory: Memory, choice: Choice, gain: Array) -> Memory:
+def learn(hive: Hive, adaptation: Adaptation, choice: Choice, gain: Array) -> Adaptation:
     """A kind that gained nothing keeps its step, and a run that gained nothing keeps everything."""
-    total, first, second = sums(hive, *_moments(choice, gain, len(memory.steps)))
+    total, first, second = sums(hive, *_moments(choice, gain, len(adaptation.steps)))
 
     def towards(old: Array, seen: Array) -> Array:
         return jnp.where(jnp.isfinite(seen), old + LEARNING_RATE * (seen - old), old)
 
     # The Lehmer mean favours long steps, which succeed less often than short ones.
-    steps = towards(memory.steps, second / first)
-    return Memory(steps, towards(memory.rewards, total / add_up(total) / _shares(memory)))
+    steps = towards(adaptation.steps, second / first)
+    return Adaptation(
+        steps, towards(adaptation.rewards, total / add_up(total) / _shares(adaptation))
+    )
 
 
 @functools.partial(fenced, static=2)

@@ -1,45 +1,33 @@
-"""What a colony of SFABCPlus holds between two restarts, and how it ranks its sources."""
-
-from typing import TYPE_CHECKING, NamedTuple, cast
+"""How a new colony starts, and how it ranks its sources."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony import bees
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.ordering import Rank, best_lanes, best_of, violation
+from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony, Points
-from sfabc_jax._methods.base import Method
+from sfabc_jax._methods.plus import pace
 from sfabc_jax._methods.plus.colony import adaptation
+from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import sums
+from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import add_up
 from sfabc_jax._xla.fences import fenced
-
-if TYPE_CHECKING:
-    from sfabc_jax._methods.plus.method import Extra, SFABCPlus
 
 FIRST_DELTA = 0.4  # of the typical |h| in the box
 
 
-class Epoch(NamedTuple):
-    former: Array  # (variables, lanes): the point that each source last replaced
-    excess: Array  # (lanes,): the sources' violation of the inequalities, in units of `scales`
-    scales: Array  # (inequalities, runs): each one's typical violation in the box
-    memory: adaptation.Memory
-    size: Array  # (runs,): this many sources fly, in the first slots. The rest have retired
-    improved_at: Array  # (runs,): the cycle in which the leader was last beaten
-    spent: Array  # (runs,): the next flight scatters the colony
+def first(method: Parameters, hive: Hive, colony: Colony, count: Array) -> tuple[Colony, Epoch]:
+    """From the first `count` sources. If they are too few, the first flight draws the rest."""
+    colony, epoch = settle(method, hive, colony, colony.sources, count)
+    too_few = (count < pace.size(method, hive, colony)) & method.local_search
+    return colony, epoch._replace(restarting=too_few, kept=jnp.where(too_few, count, 0))
 
 
-def extra_of(colony: Colony) -> "Extra":
-    return cast("Extra", colony.extra)
-
-
-def of(colony: Colony) -> Epoch:
-    return extra_of(colony).epoch
-
-
-def settle(method: "SFABCPlus", hive: Hive, colony: Colony, found: Points) -> tuple[Colony, Epoch]:
+def settle(
+    method: Parameters, hive: Hive, colony: Colony, found: Points, size: Array
+) -> tuple[Colony, Epoch]:
     """A new colony at these points, which also set the scales and the first tolerances."""
 
     def typical(values: Array) -> Array:
@@ -57,9 +45,8 @@ def settle(method: "SFABCPlus", hive: Hive, colony: Colony, found: Points) -> tu
         colony = colony._replace(
             epsilon=jnp.where(least < jnp.inf, least, 0), delta=jnp.maximum(delta, method.tolerance)
         )
-    untrained = adaptation.initial(hive, method.onlookers)
-    size, spent = jnp.full(hive.runs, hive.sn, jnp.uint32), jnp.zeros(hive.runs, bool)
-    return colony, Epoch(found.x, excess, scales, untrained, size, colony.cycle, spent)
+    untrained, none = adaptation.initial(hive, method.onlookers), jnp.zeros_like(size)
+    return colony, Epoch(found.x, excess, scales, untrained, size, colony.cycle, none > 0, none)
 
 
 def order(hive: Hive, colony: Colony, epoch: Epoch) -> Rank:
@@ -68,26 +55,13 @@ def order(hive: Hive, colony: Colony, epoch: Epoch) -> Rank:
     return Rank(*(jnp.where(hive.slot < hive.spread(epoch.size), part, jnp.inf) for part in ranks))
 
 
-def leader(hive: Hive, colony: Colony) -> Array:
+def leader(hive: Hive, colony: Colony, epoch: Epoch) -> Array:
     """The lane of each run's x_B."""
-    return best_lanes(order(hive, colony, of(colony)), hive.runs)
-
-
-def record(method: Method, hive: Hive, colony: Colony) -> Array:
-    """Each run's least feasible f so far, or +inf."""
-    return feasible_f(method, best_of(colony.best, hive.runs, method.tolerance))
-
-
-def feasible_f(method: Method, points: Points) -> Array:
-    return jnp.where(violation(points, method.tolerance) == 0, points.f, jnp.inf)
-
-
-def is_gain(old: Array, new: Array) -> Array:
-    """Whether f fell by more than polishing one minimum could explain."""
-    return old - new > jnp.finfo(new.dtype).eps ** 0.5 * abs(new)
+    return best_lanes(order(hive, colony, epoch), hive.runs)
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:
+    """The violation of the inequalities, each in units of its scale."""
     return _in_units(found.excess, found.g, hive.spread(scales)) if len(scales) else found.excess
 
 

@@ -9,8 +9,9 @@ from sfabc_jax._colony import bees, moves, random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony
-from sfabc_jax._methods.plus.colony import adaptation, epochs
+from sfabc_jax._methods.plus.colony import adaptation
 from sfabc_jax._methods.plus.colony.adaptation import ONLOOKER, Choice
+from sfabc_jax._methods.plus.state import epoch_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
@@ -18,22 +19,22 @@ GROUP = 6  # a bee's guide is the best source in a random group of this many
 
 
 def fly(
-    hive: Hive, colony: Colony, order: Rank, leader: Array, record: Array, exhausted: Array
+    hive: Hive, colony: Colony, order: Rank, leader: Array, incumbent: Array, exhausted: Array
 ) -> tuple[Array, Choice, Array]:
     """A point for each source, what its bee drew, and whether it is a scout.
 
-    `leader` is the lane of x_B, and `record` is each run's best point so far.
+    `leader` is the lane of x_B, and `incumbent` is each run's best point so far.
     """
-    x, epoch = colony.sources.x, epochs.of(colony)
+    x, epoch = colony.sources.x, epoch_of(colony)
     bits = random.draw(hive, colony.cycle, bees.EMPLOYED, 6 + (len(x) + 1) // 2)
-    choice = adaptation.choose(hive, epoch.memory, len(x), bits)
+    choice = adaptation.choose(hive, epoch.adaptation, len(x), bits)
     scouting = exhausted & (choice.kind != ONLOOKER)
     leaders = _group_leaders(hive, order)
     guide, partner, other = _companions(hive, leaders, hive.spread(epoch.size), bits)
     guide = jnp.where(scouting, leader, guide)
     remembered = jnp.concatenate([x, epoch.former], 1)
     points = bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)
-    v = _move(hive, x, hive.spread(record), *points, choice, scouting, bits)
+    v = _move(hive, x, hive.spread(incumbent), *points, choice, scouting, bits)
     return v, choice, scouting
 
 
@@ -60,7 +61,7 @@ def _companions(hive: Hive, leaders: Array, size: Array, bits: Array) -> tuple[A
 def _move(
     hive: Hive,
     x: Array,
-    record: Array,
+    incumbent: Array,
     guide: Array,
     partner: Array,
     other: Array,
@@ -71,19 +72,19 @@ def _move(
     certain = lax.broadcasted_iota(jnp.uint32, x.shape, 0) == random.below(bits[5], len(x))
     changes = certain | random.coins(bits[6:], choice.mr)[: len(x)]
     employed = x + choice.step * ((guide - x) + (partner - other))
-    onlooker = _onlooker(hive, record, guide, choice.step, bits)
+    onlooker = _onlooker(hive, incumbent, guide, choice.step, bits)
     scout = moves.smart_flight(x, partner, guide, random.signed_unit(bits[5]))
     looking = choice.kind == ONLOOKER
-    x = jnp.where(looking, record, x)
+    x = jnp.where(looking, incumbent, x)
     v = jnp.where(scouting, scout, jnp.where(changes, jnp.where(looking, onlooker, employed), x))
     # Halfway to a bound that it crossed: unlike reflection, this can converge on the bound.
     inside = moves.clip(v, hive.lower, hive.upper)
     return moves.clip(jnp.where(inside == v, v, x / 2 + inside / 2), hive.lower, hive.upper)
 
 
-def _onlooker(hive: Hive, record: Array, guide: Array, step: Array, bits: Array) -> Array:
+def _onlooker(hive: Hive, incumbent: Array, guide: Array, step: Array, bits: Array) -> Array:
     """The guide's value or, half the time and where that would change nothing, a jump."""
     # The companions were chosen by these bits' top bits, so their lowest are free.
     copies, sign = bits[2] & 1 == 0, jnp.where(bits[3] & 1, 1, -1)
     jump = jnp.maximum(step * hive.upper - step * hive.lower, hive.discrete)
-    return jnp.where(copies & (guide != record), guide, record + sign * jump)
+    return jnp.where(copies & (guide != incumbent), guide, incumbent + sign * jump)

@@ -1,24 +1,24 @@
-"""The global half of SFABCPlus: one flight for each source, and what the colony makes of it."""
+"""The colony's phase: one flight for each source, and what the colony makes of it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sfabc_jax._colony import bees
 from sfabc_jax._colony.hive import Hive
-from sfabc_jax._colony.ordering import Rank, best_lanes, best_of
+from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import allocation, pace
 from sfabc_jax._methods.plus.colony import adaptation, epochs, flights, gaussian, turnover
+from sfabc_jax._methods.plus.incumbent import feasible_f, is_gain
+from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import sums
+from sfabc_jax._methods.plus.state import Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
-
-if TYPE_CHECKING:
-    from sfabc_jax._methods.plus.method import SFABCPlus
 
 # Over a horizon, ε and δ shrink by about e to this power, unless δ would miss its deadline:
 DECAY = 40.0, 2.0  # while most sources are within them, and otherwise
@@ -29,69 +29,72 @@ class Memo(NamedTuple):
     leader: Array
     choice: adaptation.Choice
     scouting: Array
-    record: Array
+    incumbent: Array
 
 
-def propose(method: "SFABCPlus", hive: Hive, colony: Colony, awake: Array) -> Flight:
-    epoch = epochs.of(colony)
+def propose(method: Parameters, hive: Hive, colony: Colony, count: Array) -> Flight:
+    """Each run's first `count` sources send out a bee. A restart is made whole or not at all."""
+    epoch = epoch_of(colony)
     order = epochs.order(hive, colony, epoch)
     top = hive.spread(best_lanes(order, hive.runs))
     exhausted = bees.spent(method, hive, colony) & (hive.first + hive.slot != top)
-    best = best_of(colony.best, hive.runs, method.tolerance)
+    best = colony.best
     v, choice, scouting = flights.fly(hive, colony, order, top, best.x, exhausted)
-    if (strategy := epochs.extra_of(colony).gaussian) is not None:
+    if (strategy := extra_of(colony).gaussian) is not None:
         drawn = _is_drawn(hive, strategy, choice, scouting)
         v = _replaced(v, drawn, lambda: gaussian.draw(hive, colony.cycle, strategy))
-    v = _replaced(v, hive.spread(epoch.spent), lambda: bees.random_points(hive, colony.cycle))
-    flying = jnp.where(awake, jnp.where(epoch.spent, hive.sn, epoch.size), 0)
-    memo = Memo(order, top, choice, scouting, hive.spread(epochs.feasible_f(method, best)))
-    return Flight(v, hive.slot < hive.spread(flying), memo)
+    v = _replaced(v, hive.spread(epoch.restarting), lambda: bees.random_points(hive, colony.cycle))
+    count = jnp.where(epoch.restarting & (count > 0), pace.size(method, hive, colony), count)
+    memo = Memo(order, top, choice, scouting, hive.spread(feasible_f(method, best)))
+    turn = hive.slot.astype(jnp.int32) - hive.spread(epoch.kept.astype(jnp.int32))
+    return Flight(v, (turn >= 0) & (hive.slot < hive.spread(count)), memo, turn)
 
 
-def accept(
-    method: "SFABCPlus", hive: Hive, colony: Colony, flight: Flight, found: Points
-) -> Colony:
+def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found: Points) -> Colony:
     """An onlooker's point replaces no source, which would cost the colony its variety."""
     memo: Memo = flight.memo
-    extra, epoch = epochs.extra_of(colony), epochs.of(colony)
-    flew, tried = flight.flown[:: hive.sn], flight.flown & (memo.choice.kind != adaptation.ONLOOKER)
+    extra, epoch = extra_of(colony), epoch_of(colony)
+    tried = flight.flown & (memo.choice.kind != adaptation.ONLOOKER)
     excess = epochs.scaled_excess(hive, found, epoch.scales)
     new = bees.ranked(colony, found._replace(excess=excess))
-    # A gain of the record is worth as much as the same gain at every source.
-    f = epochs.feasible_f(method, found)
-    on_record = (memo.record - f) * hive.spread(epoch.size)
-    won, taken, leads, gain = _judge(memo, new, tried, on_record)
-    flags = flight.flown, leads, epochs.is_gain(memo.record, f), memo.order.level == 0
-    spent, leaders, records, within = sums(hive, *flags)
+    # A gain of the incumbent is worth as much as the same gain at every source.
+    f = feasible_f(method, found)
+    on_incumbent = (memo.incumbent - f) * hive.spread(epoch.size)
+    won, taken, leads, gain = _judge(memo, new, tried, on_incumbent)
+    flags = flight.flown, leads, is_gain(memo.incumbent, f), memo.order.level == 0
+    spent, leaders, incumbents, within = sums(hive, *flags)
+    flew = spent > 0
     epoch = epoch._replace(
         former=jnp.where(won, colony.sources.x, epoch.former),
         excess=jnp.where(taken, excess, epoch.excess),
         improved_at=jnp.where(leaders > 0, colony.cycle, epoch.improved_at),
     )
     if method.adaptation:
-        epoch = epoch._replace(memory=adaptation.learn(hive, epoch.memory, memo.choice, gain))
+        epoch = epoch._replace(
+            adaptation=adaptation.learn(hive, epoch.adaptation, memo.choice, gain)
+        )
     trials = jnp.where(won | (taken & memo.scouting), 0, colony.trials + tried)
     colony = colony._replace(
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
     if extra.gaussian is not None:
         drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
-        learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, flew & epoch.spent)
+        restarted = flew & epoch.restarting & (epoch.kept == 0)
+        learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, restarted)
         extra = extra._replace(gaussian=learnt)
     if method.dynamic_tolerances and len(found.g) + len(found.h):
         colony = _tightened(method, hive, colony, within, epoch.size, flew)
-    if method.restarts:
-        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, extra.floor)
-    colony, epoch = turnover.resized(hive, colony, epoch, flew)
+    if method.restarts or method.local_search:
+        floor = jnp.inf if extra.local is None else extra.local.floor
+        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor)
+    colony, epoch = turnover.resized(method, hive, colony, epoch, flew)
     if extra.local is not None:
-        account = allocation.after_colony(extra.local.account, len(found.x), spent, records > 0)
+        account = allocation.after_colony(extra.local.account, len(found.x), spent, incumbents > 0)
         extra = extra._replace(local=extra.local._replace(account=account))
     return colony._replace(extra=extra._replace(epoch=epoch))
 
 
-def _is_drawn(
-    hive: Hive, strategy: gaussian.Gaussian, choice: adaptation.Choice, scouting: Array
-) -> Array:
+def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scouting: Array) -> Array:
     return hive.spread(strategy.in_use) & (choice.kind != adaptation.ONLOOKER) & ~scouting
 
 
@@ -100,13 +103,13 @@ def _replaced(v: Array, lanes: Array, points: Callable[[], Array]) -> Array:
 
 
 @fenced
-def _judge(memo: Memo, new: Rank, tried: Array, on_record: Array) -> tuple[Array, ...]:
+def _judge(memo: Memo, new: Rank, tried: Array, on_incumbent: Array) -> tuple[Array, ...]:
     """Which points beat their source, replace it and beat the leader, and what each gained."""
     old = memo.order
     top = Rank(take(old.level, memo.leader), take(old.f, memo.leader))
     won = tried & new.beats(old)
     # Gains are all in Φ or all in f, since the two have different units.
-    in_f = jnp.where(tried, jnp.where(old.level == new.level, old.f - new.f, 0), on_record)
+    in_f = jnp.where(tried, jnp.where(old.level == new.level, old.f - new.f, 0), on_incumbent)
     gain = jnp.where(top.level > 0, jnp.where(tried, old.level - new.level, 0), in_f)
     gain = jnp.where(~memo.scouting & (gain > 0) & (gain < jnp.inf), gain, 0)
     # A tie replaces the source too, which lets the colony cross a plateau.
@@ -114,7 +117,7 @@ def _judge(memo: Memo, new: Rank, tried: Array, on_record: Array) -> tuple[Array
 
 
 def _tightened(
-    method: "SFABCPlus", hive: Hive, colony: Colony, within: Array, size: Array, flew: Array
+    method: Parameters, hive: Hive, colony: Colony, within: Array, size: Array, flew: Array
 ) -> Colony:
     rate = jnp.where(2 * within > size.astype(jnp.int32), *DECAY) / pace.horizon(colony)
     factor = 1 / (1 + rate)

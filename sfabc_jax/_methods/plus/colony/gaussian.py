@@ -1,10 +1,8 @@
 """The matrix adaptation evolution strategy, which guides the first colony and every second one.
 
-It is Beyer and Sendhoff's MA-ES, which learns a root of the covariance and factorises nothing. As
+It is Beyer and Sendhoff's MA-ES, which learns a factor of the covariance and factorises nothing. As
 in active CMA-ES, the worse half of the points count against their directions.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +12,11 @@ from sfabc_jax._colony import bees, moves, random
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank
 from sfabc_jax._methods.plus.runwise import choose, places, sums
+from sfabc_jax._methods.plus.state import Gaussian
 from sfabc_jax._qp import matmul, times
 
 SIGMA = 0.3  # the standard deviation after a restart, and the widest, in widths of the box
 MOST_VARIABLES = 200  # no budget would teach it a larger matrix
-
-
-class Gaussian(NamedTuple):
-    """In widths of the box, which is mirrored at its bounds. Leaves end in the axis of runs."""
-
-    in_use: Array
-    mean: Array
-    root: Array  # σM, so that a point is mean + root @ z
-    path: Array  # the mean's recent steps in z
 
 
 def first(hive: Hive, x: Array) -> Gaussian:
@@ -40,15 +30,15 @@ def first(hive: Hive, x: Array) -> Gaussian:
 def draw(hive: Hive, cycle: Array, gaussian: Gaussian) -> Array:
     """A point for each lane."""
     z = _normals(hive, cycle, len(gaussian.mean))
-    steps = jax.vmap(matmul, (-1, 0), 1)(gaussian.root, z)
+    steps = jax.vmap(matmul, (-1, 0), 1)(gaussian.factor, z)
     u = (gaussian.mean[..., None] + steps).reshape(len(steps), -1)
     return moves.anywhere(abs(u - 2 * jnp.round(u / 2)), hive.lower, hive.upper)
 
 
 def learn(
-    hive: Hive, cycle: Array, gaussian: Gaussian, ranks: Rank, drawn: Array, scattered: Array
+    hive: Hive, cycle: Array, gaussian: Gaussian, ranks: Rank, drawn: Array, restarted: Array
 ) -> Gaussian:
-    """From the ranks of the points that were `drawn`. A scattered colony changes its kind."""
+    """From the ranks of the points that were `drawn`. A restart changes the colony's kind."""
 
     def learnt() -> Gaussian:
         n, taken = len(gaussian.mean), hive.by_run(drawn)
@@ -56,9 +46,9 @@ def learn(
         z = _normals(hive, cycle, n)
         new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(gaussian, z, place, taken)
         fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
-        return choose(scattered, fresh, choose(taken.sum(1) > 1, new, gaussian))
+        return choose(restarted, fresh, choose(taken.sum(1) > 1, new, gaussian))
 
-    return lax.cond(drawn.any() | scattered.any(), learnt, lambda: gaussian)
+    return lax.cond(drawn.any() | restarted.any(), learnt, lambda: gaussian)
 
 
 def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gaussian:
@@ -68,7 +58,7 @@ def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gauss
 
 def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussian:
     """One run's generation, with the default rates of Beyer and Sendhoff (2017)."""
-    n, root = len(z), gaussian.root
+    n, factor = len(z), gaussian.factor
     utility = jnp.where(drawn, jnp.log((drawn.sum(dtype=z.dtype) + 1) / (2 * place + 2)), 0)
     better, worse = (jnp.maximum(sign * utility, 0) for sign in (1, -1))
     # Where all its points are undefined, a generation may have no better half.
@@ -80,10 +70,10 @@ def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussi
     step = matmul(z, better)
     path = (1 - c_s) * gaussian.path + jnp.sqrt(mu * c_s * (2 - c_s)) * step
     rank_one, rank_mu = jnp.outer(path, path) - jnp.eye(n), matmul(z * (better - worse), z.T)
-    adapted = root + matmul(root, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
+    adapted = factor + matmul(factor, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
     growth = jnp.exp(c_s / 2 * (times(path, path) / n - 1))
     adapted *= jnp.minimum(growth, SIGMA / jnp.sqrt(times(adapted, adapted).max()))
-    return gaussian._replace(mean=gaussian.mean + times(root, step), root=adapted, path=path)
+    return gaussian._replace(mean=gaussian.mean + times(factor, step), factor=adapted, path=path)
 
 
 def _normals(hive: Hive, cycle: Array, variables: int) -> Array:

@@ -1,51 +1,62 @@
-"""How sources leave a colony of SFABCPlus: all when it is spent, the worst as its budget ends."""
-
-from typing import TYPE_CHECKING
+"""How sources leave a colony: all of them at a restart, and the worst as the budget runs out."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import pace
 from sfabc_jax._methods.plus.colony import epochs
-from sfabc_jax._methods.plus.colony.epochs import Epoch
+from sfabc_jax._methods.plus.incumbent import feasible_f
+from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import Tree, choose, inverse, minima, places
+from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import take
 
-if TYPE_CHECKING:
-    from sfabc_jax._methods.plus.method import SFABCPlus
-
-REVIEW = 10  # cycles between checks on whether the colony is spent
+REVIEW = 10  # cycles between checks on whether the colony should restart
 STAGNATION = 200  # cycles without a new leader
-COLLAPSE = 0.01  # a spread of x beside the box, or of f beside its gap to the record
+COLLAPSE = 0.01  # a spread of x beside the box, or of f beside its gap to the incumbent
 
 
 def renewed(
-    method: "SFABCPlus",
+    method: Parameters,
     hive: Hive,
     colony: Colony,
     epoch: Epoch,
     found: Points,
     flew: Array,
-    floor: Array,
+    floor: ArrayLike,
 ) -> tuple[Colony, Epoch]:
-    """Settles the colonies that were just scattered, and now and then marks the spent ones."""
-    scattered, reviewed = flew & epoch.spent, flew & (colony.cycle % REVIEW == 0)
+    """Settles the colonies that have just restarted, and now and then marks those that should."""
+    restarted = flew & epoch.restarting
+    reviewed = flew & (colony.cycle % REVIEW == 0) & method.restarts
 
     def renew(colony: Colony, epoch: Epoch) -> tuple[Colony, Epoch]:
-        spent = jnp.where(reviewed, _is_spent(method, hive, colony, epoch, floor), epoch.spent)
-        settled = epochs.settle(method, hive, colony, found)
-        return choose(scattered, settled, (colony, epoch._replace(spent=spent)))
+        due = jnp.where(
+            reviewed, _should_restart(method, hive, colony, epoch, floor), epoch.restarting
+        )
+        new, fresh = epochs.settle(method, hive, colony, found, pace.size(method, hive, colony))
+        # A source does not keep its g, so one that stays is measured in the mean of the scales.
+        kept, unit = (
+            hive.slot < hive.spread(epoch.kept),
+            fresh.scales.mean(0) if len(found.g) else jnp.ones(1),
+        )
+        new = new._replace(sources=new.sources.replaced(kept, colony.sources))
+        excess = jnp.where(kept, colony.sources.excess / hive.spread(unit), fresh.excess)
+        settled = new, fresh._replace(excess=excess)
+        return choose(restarted, settled, (colony, epoch._replace(restarting=due)))
 
-    return lax.cond((scattered | reviewed).any(), renew, lambda *same: same, colony, epoch)
+    return lax.cond((restarted | reviewed).any(), renew, lambda *same: same, colony, epoch)
 
 
-def resized(hive: Hive, colony: Colony, epoch: Epoch, flew: Array) -> tuple[Colony, Epoch]:
+def resized(
+    method: Parameters, hive: Hive, colony: Colony, epoch: Epoch, flew: Array
+) -> tuple[Colony, Epoch]:
     """Moves the worst sources behind the size that the budget now allows."""
-    size = jnp.where(flew, pace.size(hive, colony), epoch.size)
+    size = jnp.where(flew, pace.size(method, hive, colony), epoch.size)
 
     def reordered(leaves: Tree) -> Tree:
         retiring = (
@@ -62,11 +73,13 @@ def resized(hive: Hive, colony: Colony, epoch: Epoch, flew: Array) -> tuple[Colo
     return colony, epoch._replace(former=former, excess=excess, size=size)
 
 
-def _is_spent(method: "SFABCPlus", hive: Hive, colony: Colony, epoch: Epoch, floor: Array) -> Array:
+def _should_restart(
+    method: Parameters, hive: Hive, colony: Colony, epoch: Epoch, floor: ArrayLike
+) -> Array:
     flying = colony.sources.at(hive.first + hive.slot % hive.spread(epoch.size))
-    known = epochs.feasible_f(method, colony.best)
-    least, worst, record = minima(hive, flying.f, -epochs.feasible_f(method, flying), known)
-    spread, behind = -worst - least, least - record  # the spread is +inf unless all are feasible
+    incumbent = feasible_f(method, colony.best)
+    least, worst = minima(hive, flying.f, -feasible_f(method, flying))
+    spread, behind = -worst - least, least - incumbent  # the spread is +inf unless all are feasible
     dominated = spread <= COLLAPSE * behind + 8 * jnp.finfo(least.dtype).eps * abs(least)
     # The colony has gathered in a basin whose floor a local search has already reached.
     width = (hive.upper - hive.lower)[:, :: hive.sn]

@@ -1,21 +1,26 @@
-"""One run's quadratic model: its curvature, and the step that it proposes.
+"""One run's quadratic model of the problem: its curvature, and the step that it proposes.
 
 Lengths are fractions of the box, and no rule depends on the units of the objective or of a
-constraint. The inverse Hessian of the Lagrangian is kept as `root @ root.T`, which rounding cannot
-make indefinite. A step is `root @ z`.
+constraint. The inverse Hessian of the Lagrangian is kept as `factor @ factor.T`, which rounding
+cannot make indefinite. A step is `factor @ z`.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
+from sfabc_jax._methods.plus.state import Iterate, Step
 from sfabc_jax._qp import Programme, matmul, norm, solve_qp, times
+from sfabc_jax._xla.variants import Variant, by_variant
 
 FIRST_STEP = 4.0  # in trust radii, before any curvature is known
-DAMPING = 0.3
+DAMPING = 0.3  # the least curvature that an update accepts, as a share of the model's
 SELF_SCALING = 0.75, 4.0  # the least and the most in one update
 PENALTY = 1.5  # the merit function's weights, in multipliers
+ZOOM = 100  # a box that is this many times as wide as x says nothing of the scale
+BOUND_FORCE = 1e3  # times a constraint's largest multiplier, so that the bounds always hold
 MANY_EQUALITIES = 20  # fewer take less time to pivot than a factorisation takes to compile
 
 
@@ -34,16 +39,11 @@ class Region(NamedTuple):
     def zoom(self, x: Array) -> Array:
         """1, or less if x is tiny beside the box: loose bounds say nothing of the scale."""
         size = jnp.where(self.span > 0, abs(x) / self.span, 0).max(0)
-        return jnp.clip(100 * size, jnp.finfo(x.dtype).eps ** 0.4, 1)
+        return jnp.clip(ZOOM * size, jnp.finfo(x.dtype).eps ** 0.4, 1)
 
     def merit(self, values: Array, weights: Array) -> Array:
         """The ℓ₁ penalty function of f, g and h, or +inf."""
         return defined(values[0] + times(weights, self.violations(values[1:])))
-
-
-class Point(NamedTuple):
-    x: Array
-    values: Array  # f, then g, then h
 
 
 class Limits(NamedTuple):
@@ -57,18 +57,6 @@ class Limits(NamedTuple):
     centred: Array  # hold the factorised equalities at 0, which takes no pivots
 
 
-class Plan(NamedTuple):
-    z: Array
-    multipliers: Array
-    response: Array  # the change of z that moves each active constraint by 1
-    expected: Array  # f, g and h after the step
-    margin: Array
-    weights: Array  # what the merit function charges for a unit of each violation
-    gain: Array  # the predicted fall in merit
-    length: Array  # the step's largest component
-    restoring: Array  # the model cannot meet its constraints, or was not solved
-
-
 def defined(f: Array) -> Array:
     """+inf for NaN, and for the largest floats, which some objectives give for "undefined"."""
     return jnp.where(abs(f) < jnp.finfo(f.dtype).max ** 0.9, f, jnp.inf)
@@ -79,68 +67,75 @@ def factorised(variables: int, equalities: int) -> int:
     return min(variables, equalities) if equalities >= MANY_EQUALITIES else 0
 
 
-def first_root(gradient: Array, radius: Array, region: Region) -> Array:
+def first_factor(gradient: Array, radius: Array, region: Region) -> Array:
     steepness = norm(gradient)
     scale = jnp.sqrt(FIRST_STEP * radius / jnp.where(steepness > 0, steepness, 1))
     return jnp.diag(jnp.where(region.span > 0, scale, 0))
 
 
-def updated_root(root: Array, z: Array, change: Array) -> Array:
+def updated_factor(factor: Array, z: Array, change: Array) -> Array:
     """BFGS in product form, after a step z that changed the Lagrangian's gradient by `change`."""
-    y = times(root.T, change)
+    y = times(factor.T, change)
     zz, zy = times(z, z), times(z, y)
     # BFGS mends one direction a step, so rescale the whole model first. It is slowest to
     # lengthen steps that are too short.
     stretch = jnp.sqrt(jnp.where(zy > 0, jnp.clip(zz / zy, *SELF_SCALING), 1))
-    root, y, z, zz = root * stretch, y * stretch, z / stretch, zz / stretch**2
+    factor, y, z, zz = factor * stretch, y * stretch, z / stretch, zz / stretch**2
     # Powell's damping keeps the curvature positive.
     share = jnp.where(zy < DAMPING * zz, (1 - DAMPING) * zz / (zz - zy), 1)
     y, zy = share * y + (1 - share) * z, jnp.maximum(zy, DAMPING * zz)
     row = y / zy - z / (jnp.sqrt(zz) * jnp.sqrt(zy))
-    return root - times(root, z)[:, None] * jnp.where(jnp.isfinite(row), row, 0)
+    return factor - times(factor, z)[:, None] * jnp.where(jnp.isfinite(row), row, 0)
 
 
-def make_plan(
-    at: Point,
-    slopes: Array,
-    root: Array,
+def plan_step(
+    at: Iterate,
+    jacobian: Array,
+    factor: Array,
     region: Region,
     limits: Limits,
     equalities: int,
     wanted: Array,
-) -> Plan:
+    variant: Variant,
+) -> Step:
     """The model's best step within the limits."""
     x, constraints, n = at.x, at.values[1:], len(at.x)
     eps, radius = float(jnp.finfo(x.dtype).eps), limits.radius
     span = jnp.where(region.span > 0, region.span, 1)
     margin = jnp.minimum(limits.margin, (region.high - region.low) / 4)
     # A multiplier this large means that the linearised constraints contradict each other.
-    steepness = norm(slopes)
-    force = eps**-0.4 * (steepness[0] + radius / times(root, root).max())
+    steepness = norm(jacobian)
+    force = eps**-0.4 * (steepness[0] + radius / times(factor, factor).max())
     cap = force / jnp.where(steepness[1:] > 0, steepness[1:], jnp.inf)
 
-    mapped = matmul(slopes, root)
+    mapped = matmul(jacobian, factor)
     back = jnp.maximum(limits.reach * (region.lower - x) / span, -radius)
     forward = jnp.minimum(limits.reach * (region.upper - x) / span, radius)
     low, high = region.low + margin - constraints, region.high - margin - constraints
     programme = Programme(
         slope=mapped[0],
-        rows=jnp.concatenate([root, mapped[1:]]),
+        rows=jnp.concatenate([factor, mapped[1:]]),
         low=jnp.concatenate([back, low]),
         high=jnp.concatenate([forward, high]),
-        cap=jnp.concatenate([jnp.full_like(x, 1e3 * force), cap]),
+        cap=jnp.concatenate([jnp.full_like(x, BOUND_FORCE * force), cap]),
         slack=jnp.concatenate([jnp.full_like(x, 10 * eps), limits.slack * margin]),
     )
     pins = jnp.where(limits.centred, -constraints, jnp.where(limits.sides > 0, high, low))
     pins = pins[len(pins) - factorised(n, equalities) :]
-    z, multipliers, response, complete = solve_qp(programme, pins, ~limits.centred, wanted)
+    inputs = programme, pins, ~limits.centred, wanted
+    # Side by side, every run would take as many pivots as the slowest, which a CPU pays for.
+    z, multipliers, response, complete = by_variant(
+        variant,
+        cpu=lambda: sequential_vmap(solve_qp)(*inputs),
+        accelerator=lambda: solve_qp(*inputs),
+    )
 
-    multipliers, length = multipliers[n:], abs(times(root, z)).max()
-    restoring = (abs(multipliers) > 0.99 * cap).any() | ~(length < 1.1 * radius) | ~complete
-    weights = jnp.where(restoring, cap, PENALTY * abs(multipliers))
+    multipliers, length = multipliers[n:], abs(times(factor, z)).max()
+    restoration = (abs(multipliers) > 0.99 * cap).any() | ~(length < 1.1 * radius) | ~complete
+    weights = jnp.where(restoration, cap, PENALTY * abs(multipliers))
     linear = times(mapped, z)
     expected = at.values + linear
     repaired = region.violations(constraints) - region.violations(expected[1:])
     gain = times(weights, repaired) - linear[0] - times(z, z) / 2
     length = jnp.where(length < radius, length, radius)
-    return Plan(z, multipliers, response[n:], expected, margin, weights, gain, length, restoring)
+    return Step(z, multipliers, response[n:], expected, margin, weights, gain, length, restoration)

@@ -1,21 +1,18 @@
-"""One run's local search, trust-region SQP on forward differences: its state and its probes.
+"""One run's local search: trust-region SQP on forward differences.
 
-An iteration measures the slopes and plans a step here. `trials` tries the step, and
+An iteration measures the Jacobian and plans a step here. `trials` tries the step, and
 `trust_region` draws the conclusions.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._colony.moves import clip
 from sfabc_jax._methods.plus.runwise import choose
-from sfabc_jax._methods.plus.sqp import model
-from sfabc_jax._methods.plus.sqp.model import Limits, Plan, Point, Region
+from sfabc_jax._methods.plus.sqp import differences, model
+from sfabc_jax._methods.plus.sqp.model import Limits, Region
+from sfabc_jax._methods.plus.state import SQP, Iterate, Step
 from sfabc_jax._qp import times
-
-FRACTION_TO_BOUNDARY = 0.9
+from sfabc_jax._xla.variants import Variant
 
 # A search's `status`: under way, or why it ended.
 RUNNING, CONVERGED, DOMINATED, INFEASIBLE, STALLED, EXHAUSTED = range(6)
@@ -23,114 +20,97 @@ RUNNING, CONVERGED, DOMINATED, INFEASIBLE, STALLED, EXHAUSTED = range(6)
 # their bands. A search that converges a hair outside its constraints takes wider margins to land.
 CENTRED, BANDED, LANDING = range(3)
 
-
-class Search(NamedTuple):
-    at: Point
-    trial: Point  # the best try at this iteration's step, which is at `plan.z`
-    shift: Array  # of z: the correction to try next
-    slopes: Array  # of `at.values`, per width of the box
-    root: Array
-    plan: Plan
-    radius: Array
-    spacing: Array  # the widest for the differences
-    floor: Array  # the least merit in this basin if the search has found it, else +inf
-    iterations: Array
-    corrections: Array  # tried in this iteration
-    status: Array
-    stage: Array
-    stale: Array  # the slopes are out of date
-    interior: Array  # a point had no finite value, so keep off the bounds and the inequalities
-    trusted: Array  # the model has predicted a step well
-    leading: Array  # the search is at the run's record, or expects to be
+FRACTION_TO_BOUNDARY = 0.9
+# The margin inside a constraint is its terms times the spacing to this power. At the usual
+# spacing √eps, that allows for rounding errors of 11 eps in float32 and 220 in float64.
+MARGIN_POWER = 1.7
+LANDING_MARGINS = 4
+# In margins, how far a constraint may be missed without becoming active. Constraints that leave
+# no inside would otherwise contradict each other.
+SLACK, TIGHT_SLACK = 3, 0.25
 
 
-def idle(variables: int, constraints: int) -> Search:
-    zero, no = jnp.zeros(()), jnp.zeros((), bool)
+def idle(variables: int, constraints: int) -> SQP:
+    zero, no, none = jnp.zeros(()), jnp.zeros((), bool), jnp.int32(0)
     x, each = jnp.zeros(variables), jnp.zeros(constraints)
-    at, slopes = Point(x, jnp.zeros(1 + constraints)), jnp.zeros((1 + constraints, variables))
-    plan = Plan(x, each, slopes[1:], at.values, each, each, zero, zero, no)
-    root, none = jnp.zeros((variables, variables)), jnp.int32(0)
+    at, jacobian = Iterate(x, jnp.zeros(1 + constraints)), jnp.zeros((1 + constraints, variables))
+    step = Step(x, each, jacobian[1:], at.values, each, each, zero, zero, no)
+    lengths = zero, zero + jnp.finfo(zero.dtype).eps ** 0.5, zero + jnp.nan, zero
     counts = none, none, jnp.int32(CONVERGED), jnp.int32(BANDED)
-    return Search(at, at, x, slopes, root, plan, zero, zero, zero, *counts, no, no, no, no)
+    factor = jnp.zeros((variables, variables))
+    return SQP(at, at, x, jacobian, factor, step, *lengths, *counts, *[no] * 5)
 
 
-def begin(search: Search, starting: Array, x: Array, radius: Array, spacing: Array) -> Search:
-    """The rest is set in the first iteration."""
-    begun = search._replace(at=search.at._replace(x=x), radius=radius, spacing=spacing)
-    return choose(starting, begun._replace(iterations=jnp.int32(0)), search)
-
-
-def probes(search: Search, region: Region) -> tuple[Array, Array]:
-    """The point itself and then its neighbour along each variable, and which of them are needed."""
-    x, first = search.at.x, search.iterations == 0
-    points = jnp.where(jnp.eye(len(x) + 1, len(x), -1, bool), _neighbours(search, region), x)
-    return points, jnp.append(first, (first | search.stale) & (region.span > 0))
+def begin(sqp: SQP, starting: Array, at: Iterate, radius: Array, spacing: Array) -> SQP:
+    """The rest is set in the first iteration. Until the noise is known, the spacing stays."""
+    begun = sqp._replace(
+        at=at,
+        radius=radius,
+        spacing=jnp.where(jnp.isnan(sqp.noise), sqp.spacing, jnp.fmax(spacing, sqp.noise)),
+        iterations=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+        leading=jnp.array(False),
+    )
+    return choose(starting, begun, sqp)
 
 
 def accept_probes(
-    search: Search, region: Region, values: Array, wanted: Array, equalities: int
-) -> Search:
+    sqp: SQP, region: Region, values: Array, wanted: Array, equalities: int, variant: Variant
+) -> SQP:
     """Updates the model from the probes' values, one row for each, and plans a step."""
-    first, plan, x = search.iterations == 0, search.plan, search.at.x
-    at = Point(x, jnp.where(first, values[0], search.at.values))
-    offsets = jnp.where(region.span > 0, (_neighbours(search, region) - x) / region.span, 0)
-    slopes, probed = (values[1:] - at.values).T / offsets, first | search.stale
-    undefined = probed & (~jnp.isfinite(slopes[0]) & (offsets != 0)).any()
-    known = jnp.where(first, 0, search.slopes)
-    slopes = jnp.where(probed & jnp.isfinite(slopes), slopes, known)
-    change = times((slopes - known).T, jnp.append(1.0, plan.multipliers))
-    root = jnp.where(
-        first | plan.restoring,
-        model.first_root(slopes[0], search.radius, region),
-        model.updated_root(search.root, plan.z, change),
+    first, last, x = sqp.iterations == 0, sqp.step, sqp.at.x
+    at = Iterate(x, jnp.where(jnp.isnan(sqp.at.values[0]), values[0], sqp.at.values))
+    offsets = jnp.where(region.span > 0, differences.offsets(sqp, region) / region.span, 0)
+    jacobian, probed = (values[1:-2] - at.values).T / offsets, first | sqp.stale
+    undefined = probed & (~jnp.isfinite(jacobian[0]) & (offsets != 0)).any()
+    known = jnp.where(first, 0, sqp.jacobian)
+    jacobian = jnp.where(probed & jnp.isfinite(jacobian), jacobian, known)
+
+    change = times((jacobian - known).T, jnp.append(1.0, last.multipliers))
+    factor = jnp.where(
+        first | last.restoration,
+        model.first_factor(jacobian[0], sqp.radius, region),
+        model.updated_factor(sqp.factor, last.z, change),
     )
     opening = CENTRED if model.factorised(len(x), equalities) else BANDED
-    search = search._replace(
+    sqp = sqp._replace(
         at=at,
-        slopes=slopes,
-        root=root,
-        status=jnp.int32(RUNNING),
-        stage=jnp.where(first, opening, search.stage),
-        interior=undefined | (search.interior & ~first),
+        jacobian=jacobian,
+        factor=factor,
+        stage=jnp.where(first, opening, sqp.stage),
+        interior=undefined | (sqp.interior & ~first),
     )
-    limits = _limits(search, region, offsets)
-    return search._replace(
-        plan=model.make_plan(at, slopes, root, region, limits, equalities, wanted)
+    limits = _limits(sqp, region, offsets)
+    step = model.plan_step(at, jacobian, factor, region, limits, equalities, wanted, variant)
+    return _with_noise(sqp._replace(step=step), region, values[-2:])
+
+
+def _with_noise(sqp: SQP, region: Region, further: Array) -> SQP:
+    """A noisy Jacobian is dropped, and taken again at a wider spacing."""
+    measuring = jnp.isnan(sqp.noise)
+    wider = differences.noise_spacing(sqp, region, sqp.jacobian, further)
+    again = measuring & (wider > sqp.spacing)
+    widened = sqp.spacing > 2 * jnp.finfo(wider.dtype).eps ** 0.5
+    return sqp._replace(
+        spacing=jnp.where(again, wider, sqp.spacing),
+        noise=jnp.where(measuring & ~again, widened * sqp.spacing, sqp.noise),
+        planned=~again,
     )
 
 
-def finest(search: Search) -> Array:
-    """The least that the spacing shrinks to."""
-    eps = jnp.finfo(search.spacing.dtype).eps
-    return jnp.maximum(search.spacing * eps**0.25, 10 * eps)
-
-
-def _limits(search: Search, region: Region, offsets: Array) -> Limits:
-    x, steepness, landing = search.at.x, abs(search.slopes[1:]), search.stage == LANDING
-    # Rounding must not break a constraint. At the usual spacing √eps, this allows for 11 eps of
-    # its terms in float32 and 220 in float64.
-    rounding = jnp.maximum(search.spacing**1.7, 4 * jnp.finfo(x.dtype).eps)
-    size = jnp.where(region.span > 0, abs(x) / region.span + 0.01 * region.zoom(x), 0)
-    margin = jnp.where(landing, 4, 1) * rounding * times(steepness, size)
+def _limits(sqp: SQP, region: Region, offsets: Array) -> Limits:
+    x, steepness, landing = sqp.at.x, abs(sqp.jacobian[1:]), sqp.stage == LANDING
+    # Rounding must not break a constraint.
+    rounding = jnp.maximum(sqp.spacing**MARGIN_POWER, 4 * jnp.finfo(x.dtype).eps)
+    size = jnp.where(region.span > 0, abs(x) / region.span + region.zoom(x) / model.ZOOM, 0)
+    margin = jnp.where(landing, LANDING_MARGINS, 1) * rounding * times(steepness, size)
     # Nor must a probe, where the objective may be undefined beyond it.
     probed = 2 * (steepness * abs(offsets)).max(1)
     return Limits(
-        radius=search.radius,
-        reach=jnp.where(search.interior, FRACTION_TO_BOUNDARY, 1),
-        margin=margin + jnp.where(search.interior & (region.low == -jnp.inf), probed, 0),
-        # Constraints that leave no inside would contradict each other without the slack.
-        slack=jnp.where(landing | search.interior, 0.25, 3),
-        sides=search.plan.multipliers,
-        centred=search.stage == CENTRED,
+        radius=sqp.radius,
+        reach=jnp.where(sqp.interior, FRACTION_TO_BOUNDARY, 1),
+        margin=margin + jnp.where(sqp.interior & (region.low == -jnp.inf), probed, 0),
+        slack=jnp.where(landing | sqp.interior, TIGHT_SLACK, SLACK),
+        sides=sqp.step.multipliers,
+        centred=sqp.stage == CENTRED,
     )
-
-
-def _neighbours(search: Search, region: Region) -> Array:
-    """The differences shrink with the steps, or they could not resolve a sharp minimum."""
-    x, zoom = search.at.x, region.zoom(search.at.x)
-    spacing = jnp.clip(search.plan.length / zoom / 100, finest(search), search.spacing)
-    spacing, span = jnp.where(search.iterations == 0, search.spacing, spacing), region.span * zoom
-    # Far from the origin x itself is coarse, so the offset grows.
-    offset = spacing * jnp.sqrt(span) * jnp.sqrt(jnp.maximum(span, abs(x)))
-    probed = jnp.where(x + offset > region.upper, x - offset, x + offset)
-    return clip(probed, region.lower, region.upper)

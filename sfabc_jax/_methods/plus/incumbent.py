@@ -1,0 +1,18 @@
+"""A run's best point so far, which is the one lane of `Colony.best`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sfabc_jax._colony.ordering import violation
+from sfabc_jax._colony.state import Points
+from sfabc_jax._methods.base import Method
+
+
+def feasible_f(method: Method, points: Points) -> Array:
+    """f, or +inf at a point that is infeasible at the final tolerance."""
+    return jnp.where(violation(points, method.tolerance) == 0, points.f, jnp.inf)
+
+
+def is_gain(old: Array, new: Array) -> Array:
+    """Whether f fell by more than polishing one minimum could explain."""
+    return old - new > jnp.finfo(new.dtype).eps ** 0.5 * abs(new)
