@@ -42,9 +42,10 @@ class Snapshot(NamedTuple):
         if "strays" in arrays:
             run = run.with_strays(arrays["strays"])
         elif self.asked or _ANSWERED[0] in arrays:
-            self._check_same_points(run.wanted, arrays["wanted"])
+            if self.counts is not None:  # before version 3, all the first sources were wanted
+                self._check_same_points(run.wanted, arrays["wanted"])
             self._check_same_points(run.block, arrays["waiting"])
-            run = run._replace(block=arrays["waiting"])
+            run = run._replace(block=arrays["waiting"], wanted=arrays["wanted"])
         cache = ValueCache() if arguments.cache else None
         if cache and self.counts is not None:
             cache.store(arrays["known.x"], arrays["known.values"])
@@ -88,7 +89,8 @@ def read(path: str | os.PathLike[str], arguments: Arguments) -> tuple[Arguments,
     with enable_x64(True):
         file = checkpoint.read(path, _KIND, arguments.problem)
         for name, value in _settings(arguments).items():
-            if (saved := file.header["settings"].get(name)) != value:
+            saved = file.header["settings"].get(name)
+            if saved != value and not (name == "method" and saved in arguments.method._names()):
                 raise file.refusal(f"was saved with {name}={saved!r}, not {value!r}")
         arguments = arguments._replace(problem=file.problem(arguments.problem))
         counts = tuple(file.header["counts"] or ()) or None

@@ -71,7 +71,8 @@ class Run(NamedTuple):
         if self.counts is not None:
             packed = stages.accept(self.packed, self.phase, table=table)
             return self._go_on(packed, evaluations, (*self.tables, table))
-        opening = Packed.of((stages.without_labels(self.job), self.packed.unpack()))
+        flight = self.packed.unpack()._replace(flown=self.wanted)
+        opening = Packed.of((stages.without_labels(self.job), flight))
         packed = stages.found(opening, counts, table=table)
         return self._replace(counts=counts)._set_out(packed, evaluations)
 

@@ -112,7 +112,7 @@ def _checked(flight: object, where: str, name: str, run: Run) -> Flight:
                 f"{where} must return `{part}` as {what} of shape ({rows},), "
                 f"got {value.dtype} of shape {value.shape}"
             )
-        flight = flight._replace(**{part: value})
+        flight = flight._replace(**{part: value})  # type: ignore[arg-type]
     for part, owner in (("source", "onlookers"), ("state", "ask")):
         if getattr(flight, part) is not None and name != owner:
             raise ValueError(f"{where} returned `{part}`, which only {owner} may")

@@ -76,7 +76,9 @@ class Method(base.Method):
                         f"{type(own).__name__}.init must return real numbers, got {leaf!r}. "
                         "A state needs no key, since each call gets a fresh one."
                     )
-            return structure.unflatten([jnp.asarray(a, jnp.result_type(a)) for a in leaves])
+            return jax.tree.unflatten(
+                structure, [jnp.asarray(a, jnp.result_type(a)) for a in leaves]
+            )
 
         keys = random.keys(colony.key, colony.cycle, bees.FREE_STREAM)
         return mapping.each_run(first, self, mapping.view(self, hive, colony), keys)
@@ -87,7 +89,7 @@ class Method(base.Method):
         leaves = [jnp.moveaxis(leaf, -1, 0) for leaf in jax.tree.leaves(colony.extra)]
         if [a.shape for a in leaves] != [a.shape for a in jax.tree.leaves(outline)]:
             raise ValueError(f"the state does not hold what {type(self).__name__}.init returns")
-        state = jax.tree.structure(outline).unflatten(leaves)
+        state = jax.tree.unflatten(jax.tree.structure(outline), leaves)
         return mapping.view(self, hive, colony).replace(state=state)
 
     def _propose(self, hive: Hive, colony: lanes.Colony) -> phase.Flight:
@@ -139,9 +141,7 @@ def _stored(state: PyTree) -> tuple[jax.Array, ...] | None:
 def _like(old: PyTree, new: PyTree, where: str, name: str) -> PyTree:
     """`new` in the types of `old`, whose structure and shapes it must have."""
     before, after = (jax.tree.map(jnp.shape, tree) for tree in (old, new))
-    if jax.tree.structure(old) != jax.tree.structure(new) or jax.tree.leaves(
-        before
-    ) != jax.tree.leaves(after):
+    if jax.tree.flatten(before) != jax.tree.flatten(after):
         raise ValueError(f"{where} must keep the shapes of its {name}, {before}, but gave {after}")
 
     def cast(a: jax.Array, b: jax.Array) -> jax.Array:
