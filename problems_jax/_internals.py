@@ -24,6 +24,7 @@ from problems_jax._suites.registry import (
 )
 from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
 from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
+from problems_jax._tracing.digest import digest
 from problems_jax._tracing.forks import check_not_forked
 from problems_jax._tracing.jaxprs import calls_python, work
 from problems_jax._tracing.keys import fixed_key
@@ -53,6 +54,7 @@ __all__ = [
     "compiled_values",
     "constraint_counts",
     "describe",
+    "digest",
     "fixed_key",
     "instance_named",
     "is_original",

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from problems_jax import Problem
 from problems_jax._internals import PyTree, check_not_forked
-from sfabc_jax._batching import placement
+from sfabc_jax._batching import hosts, placement
 from sfabc_jax._batching.program import Program
 from sfabc_jax._batching.segments import solve_in_segments
 from sfabc_jax._loop.job import COUNT, Job, make_job
@@ -17,6 +17,7 @@ from sfabc_jax._loop.loop import init_batch, solve_batch, step_batch
 from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
+from sfabc_jax._xla import slow_scan
 
 _RECORDS = Range(0, 40_000)
 _DEFAULT_RECORDS = 100
@@ -61,8 +62,8 @@ def solve(
             `args`, the bounds and whatever the functions close over, by the KKT conditions at the
             point found. Their values do not change. A derivative that does not exist is NaN, and
             `sensitivity` says why.
-        devices: those to share the runs among. By default all, or, under a caller's `jit` or
-            `vmap`, wherever the caller puts the program.
+        devices: those to share the runs among. By default all of this process, and every core
+            of a CPU, or, under a caller's `jit` or `vmap`, wherever the caller puts the program.
         chunk_size: the most runs that a device works on at once. Lower it for a function that
             needs much memory.
         progress: show a progress bar. There is none under `jit`, `vmap` or `grad`.
@@ -105,8 +106,9 @@ def solve_all(
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> list[Result]:
-    """Solves problems of any sizes in one XLA program, each as `solve` would with the same key.
+    """Solves problems of any sizes together, each as `solve` would with the same key.
 
+    On a CPU, problems of similar size share a compiled program, and the cores share the problems.
     On an accelerator the paper's methods advance all the problems in the same cycle.
 
     `targets` holds a target, or None, for each problem. The other arguments are `solve`'s, and
@@ -191,8 +193,8 @@ def _solve(
 ) -> list[Result]:
     if history is None or isinstance(history, bool):
         history = _DEFAULT_RECORDS if history else 0
-    nested, chosen = not placement.is_outermost(jobs), placement.check_devices(devices)
-    chosen = chosen if chosen or nested else placement.default_devices(jobs)
+    nested, named = not placement.is_outermost(jobs), placement.check_devices(devices)
+    chosen = named if named or nested else placement.own_devices(jobs)
     program = Program(
         solve_batch,
         _optional_count("runs", runs),
@@ -201,7 +203,14 @@ def _solve(
         chosen,
         placement.variant_for(chosen),
         nested,
+        placement.cores_for(chosen, were_named=bool(named)),
     )
-    if nested or jax.process_count() > 1:  # each host's clock would give it other segments
+    if nested:
+        on_cpu = (chosen or placement.default_devices())[0].platform == "cpu"
+        if on_cpu and slow_scan.affects(job.functions.problem for job in jobs):
+            slow_scan.warn_once()
         return program(jobs)
+    if len({device.process_index for device in chosen}) > 1:
+        hosts.check_same_jobs(jobs)
+        return program(jobs)  # each host's clock would give it other segments
     return solve_in_segments(program, jobs, progress)

@@ -142,7 +142,9 @@ class Bucket(NamedTuple):
         )
 
     def results(self, joint: Result) -> list[Result]:
-        """Each job's own, from the result of `job`, which leads with an axis of members."""
+        """Each job's own. For several, the result of `job` leads with an axis of members."""
+        if len(self.members) == 1:
+            return [self.members[0].restore(joint)]
         return [
             member.restore(jax.tree.map(lambda leaf, i=i: leaf[i], joint))
             for i, member in enumerate(self.members)

@@ -9,7 +9,7 @@ import jax
 
 from problems_jax._internals import PyTree, is_traced
 from sfabc_jax._xla.modes import outside_mesh
-from sfabc_jax._xla.options import Options, light_options
+from sfabc_jax._xla.threads import count_cores
 from sfabc_jax._xla.variants import Variant
 
 P = ParamSpec("P")
@@ -40,6 +40,19 @@ def default_devices(inputs: PyTree = None) -> Devices:
         return committed
     default = jax.config.values["jax_default_device"]
     return (default,) if isinstance(default, jax.Device) else tuple(jax.devices(default))
+
+
+def own_devices(inputs: PyTree) -> Devices:
+    """The default ones of this process alone, since another may be solving something else."""
+    devices = default_devices(inputs)
+    local = tuple(device for device in devices if device.process_index == jax.process_index())
+    return devices if _committed(inputs) else local
+
+
+def cores_for(devices: Devices, *, were_named: bool) -> int:
+    """The threads to share runs among: one for each core, if JAX has only its one CPU device."""
+    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    return count_cores() if is_one_cpu and not were_named else 1
 
 
 def variant_for(devices: Devices) -> Variant:
@@ -74,34 +87,6 @@ def _uncommitted(leaf: PyTree) -> PyTree:
         bits = jax.device_get(jax.random.key_data(leaf))
         return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
     return jax.device_get(leaf)
-
-
-@functools.cache
-def outermost_jit(
-    function: Callable[..., PyTree],
-    platform: str,
-    *,
-    threads: bool,
-    light: bool = False,
-    large: bool = False,
-) -> jax.stages.Wrapped:
-    """Compiles a function whose first argument is static. Only an outermost program takes options.
-
-    Args:
-        threads: whether a CPU may split a kernel across cores. jax 0.10 does so even for one of a
-            few microseconds, at a loss.
-        light: for a program that takes longer to compile than to run.
-        large: for a light program that works on large matrices.
-    """
-    options: Options = {}
-    if platform == "cpu":
-        # Level 1 runs as fast and rounds alike. The two passes over loops find nothing, slowly.
-        passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]
-        passes += ["cpu-parallel-task-assigner"] * (not threads)
-        options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-        options |= light_options(1, large=large) if light else {}
-        options |= {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
-    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 def meshless(entry_point: Callable[P, T]) -> Callable[P, T]:

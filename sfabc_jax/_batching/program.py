@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,10 @@ from sfabc_jax._loop.loop import Segment, Task, solve_batch
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
 from sfabc_jax._xla.modes import own_modes
+from sfabc_jax._xla.programs import MOST_IN_MEMORY
 from sfabc_jax._xla.variants import Variant, by_variant
+
+RunNumber = jax.Array | int
 
 
 class Program(NamedTuple):
@@ -32,20 +35,21 @@ class Program(NamedTuple):
     devices: tuple[jax.Device, ...] = ()  # none: wherever the caller puts the program
     variant: Variant = None
     nested: bool = True  # False: the inputs have been put on the devices
+    cores: int = 1  # among which an outermost call may share its runs
 
     @own_modes()
-    def __call__(self, jobs: list[Job]) -> list[PyTree]:
-        """Each job's output."""
-        return _run_jobs(self, jobs)
+    def __call__(self, jobs: list[Job], first: RunNumber = 0) -> list[PyTree]:
+        """Each job's output. The runs that start from a key are numbered from `first`."""
+        return _jitted(self, jax.tree.structure(jobs))(jobs, first)
 
     @own_modes()
-    def run(self, task: Task) -> PyTree:
+    def run(self, task: Task, first: RunNumber = 0) -> PyTree:
         """The output of one task, which for a bucket leads with an axis of members."""
         if not task.job.functions.side_by_side:
-            return _run(self, task)
+            return _run(self, task, first)
         if self.variant == "cpu":
-            return members.in_turn(self.run, task)
-        return _run(self, task)
+            return members.in_turn(lambda task: self.run(task, first), task)
+        return _run(self, task, first)
 
 
 def in_order(groups: tuple[Bucket, ...], outputs: list[Result]) -> list[Result]:
@@ -56,22 +60,42 @@ def in_order(groups: tuple[Bucket, ...], outputs: list[Result]) -> list[Result]:
     return [results[position] for position in sorted(results)]
 
 
-def as_batch(job: Job, runs: int | None) -> tuple[Job, tuple[int, ...]]:
+def as_batch(job: Job, runs: int | None, first: RunNumber = 0) -> tuple[Job, tuple[int, ...]]:
     """The job with an axis of runs on every leaf, and the batch shape that the caller expects."""
     start = job.start
     if isinstance(start, State):
         shape = start.cycle.shape
         start = _as_one_axis(start, shape)
     else:
-        shape, start = () if runs is None else (runs,), run_keys(start, runs)
+        shape, start = () if runs is None else (runs,), run_keys(start, runs, first)
     return dataclasses.replace(_shared(dataclasses.replace(job, start=None)), start=start), shape
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run_jobs(program: Program, jobs: list[Job]) -> list[PyTree]:
+def check_fits(program: Program, job: Job, runs: int) -> None:
+    runs *= len(job.functions.side_by_side) or 1
+    itemsize = job.lower.dtype.itemsize
+    memory.check_fits(runs, job.method, _rows(job), program.records, itemsize, program.devices)
+
+
+def _rows(job: Job) -> int:
+    """The numbers that are kept of a point."""
+    return job.space.variables.size + job.functions.counts[1]
+
+
+@functools.lru_cache(maxsize=MOST_IN_MEMORY)
+def _jitted(program: Program, structure: Hashable) -> jax.stages.Wrapped:
+    """One for each structure of jobs, since JAX frees compiled code only with its function."""
+
+    def solve(jobs: list[Job], first: RunNumber) -> list[PyTree]:
+        return _run_jobs(program, jobs, first)
+
+    return jax.jit(solve)
+
+
+def _run_jobs(program: Program, jobs: list[Job], first: RunNumber) -> list[PyTree]:
     def run_as(variant: Variant) -> list[PyTree]:
         groups, run = buckets(jobs, variant), program._replace(variant=variant).run
-        return in_order(groups, [run(Task(bucket.job(jobs))) for bucket in groups])
+        return in_order(groups, [run(Task(bucket.job(jobs)), first) for bucket in groups])
 
     if len(buckets(jobs, "accelerator")) == len(jobs):
         return run_as(program.variant)
@@ -80,8 +104,8 @@ def _run_jobs(program: Program, jobs: list[Job]) -> list[PyTree]:
     )
 
 
-def _run(program: Program, task: Task) -> PyTree:
-    job, shape = as_batch(task.job, program.runs)
+def _run(program: Program, task: Task, first: RunNumber) -> PyTree:
+    job, shape = as_batch(task.job, program.runs, first)
     problems = len(job.functions.side_by_side)
     lead = (problems,) if problems else ()
 
@@ -103,12 +127,10 @@ def _run(program: Program, task: Task) -> PyTree:
 def _run_batch(program: Program, task: Task) -> PyTree:
     job, runs = task.job, axes.count_runs(task)
     problems = len(job.functions.side_by_side) or 1
-    rows = job.space.variables.size + job.functions.counts[1]
-    itemsize = job.lower.dtype.itemsize
-    memory.check_fits(problems * runs, job.method, rows, program.records, itemsize, program.devices)
+    check_fits(program, job, runs)
     on_cpu, elsewhere = (
         min(program.chunk_size or math.ceil(size / problems), runs)
-        for size in memory.chunk_sizes(job.method, rows)
+        for size in memory.chunk_sizes(job.method, _rows(job))
     )
 
     def body(task: Task) -> PyTree:

@@ -20,7 +20,7 @@ def bar(shown: bool, problems: int) -> Iterator[Callable[[list[Result]], None]]:
 
     def show(results: list[Result]) -> None:
         if problems == 1:
-            meter.set_postfix_str(_best(results[0]), refresh=False)
+            meter.set_postfix_str(_best(results), refresh=False)
         meter.update(min(np.mean([_share(result) for result in results]), 1) - meter.n)
 
     with tqdm(total=1, bar_format=_LAYOUT) as meter:
@@ -35,7 +35,7 @@ def _share(result: Result) -> float:
     return np.maximum(by_cycles, np.divide(colony.evaluations, colony.budget)).min()
 
 
-def _best(result: Result) -> str:
-    f, violation = np.ravel(result.f), np.ravel(result.violation)
-    top = np.lexsort((result.state._space.sign * f, violation))[0]
+def _best(shares: list[Result]) -> str:
+    f, violation = np.hstack([[np.ravel(share.f), np.ravel(share.violation)] for share in shares])
+    top = np.lexsort((shares[0].state._space.sign * f, violation))[0]
     return f"f={f[top]:.8g}" + f", violation={violation[top]:.3g}" * bool(violation[top])

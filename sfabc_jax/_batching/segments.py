@@ -4,46 +4,88 @@ Their lengths follow the clock and change no result: each is a call of one compi
 """
 
 import functools
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from problems_jax._internals import PyTree
 from sfabc_jax._batching import placement
-from sfabc_jax._batching.buckets import buckets
-from sfabc_jax._batching.program import Program, in_order
+from sfabc_jax._batching.calls import Call, calls, compiler_options
+from sfabc_jax._batching.program import Program, check_fits, in_order
 from sfabc_jax._batching.progress import bar
+from sfabc_jax._batching.shares import Shares, fewest_runs, usable_cores
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._loop.job import Job
 from sfabc_jax._loop.loop import BLOCK, Segment, Task, init_batch
 from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State
+from sfabc_jax._xla import programs
 from sfabc_jax._xla.modes import own_modes
+from sfabc_jax._xla.threads import on_cores
 
 _SECONDS = 0.5  # that a segment should take
-_FIRST_CYCLES = 16
+_FIRST_CYCLES = 16  # for cheap functions. Others begin with one
 _GROWTH = 32  # the most, since early cycles may be cheaper than later ones
-_LIGHT_RUNS = 100  # up to here, a method with many kernels waits for the compiler more than it runs
-_FEW_VARIABLES = 64  # beyond this, its matrices repay a slower compile
-_RECORDS_A_CYCLE = 8  # a segment walks through all the records, and this many cost about a cycle
+_MANY_RECORDS = 128  # a segment walks through all the records, which beyond this takes a while
+
+
+class _Share(NamedTuple):
+    """One share of one call's runs, between two segments."""
+
+    run: programs.Executable
+    task: Task  # its segment holds what the last one returned
+    first: np.uint32  # the number of its first run
+    reached: np.ndarray | int  # each run's cycle
+    output: Result | None = None
+    is_over: bool = False
+
+    def advanced(self, cycles: int, placed: Callable[[PyTree], PyTree]) -> "_Share":
+        if self.is_over:
+            return self
+        assert self.task.segment is not None
+        segment = placed(self.task.segment._replace(cycles=np.int32(cycles)))  # type: ignore[arg-type]
+        output = self.run(self.task._replace(segment=segment), self.first)
+        reached = _cycles(output.state)
+        task = self.task._replace(segment=_segment(output.state, output.history, begun=True))
+        is_over = bool(np.all(reached - self.reached < cycles))
+        return _Share(self.run, task, self.first, reached, output, is_over)
 
 
 @own_modes()
 def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list[Result]:
     """A KeyboardInterrupt carries the results so far, or None, as its `partial_result`."""
-    if program.runs is None and not isinstance(jobs[0].start, State):
+    start, cores = jobs[0].start, usable_cores(jobs, program.cores)
+    shape = start.cycle.shape if isinstance(start, State) else (program.runs or 1,)
+    if program.runs is None and not isinstance(start, State):
         program = program._replace(devices=program.devices[:1])
-    groups, run = buckets(jobs, program.variant), _jitted(program, jobs)
+    for job in jobs:
+        check_fits(program, job, math.prod(shape))
+    shares = Shares.of(math.prod(shape), cores if len(shape) == 1 else 1, fewest_runs(jobs))
+    program = program._replace(runs=program.runs and shares.size, cores=1)
+    placed = placement.placer(jobs, program.devices)
+    groups = calls(program, jobs)
     outputs: list[Result] = []
 
     def results() -> list[Result]:
-        alone = len(groups) == len(jobs)
-        return outputs if alone else _in_order(groups, outputs)
+        count, joined = len(shares.firsts), outputs
+        if count > 1:
+            parts = (outputs[i : i + count] for i in range(0, len(outputs), count))
+            joined = placed(jax.device_put([shares.join(part) for part in parts]))
+        kept = tuple(call.bucket for group in groups for call in group)
+        if not any(bucket.members for bucket in kept):
+            return in_order(kept, joined)
+        return programs.executable(in_order, kept, (joined,), program.devices, {})(joined)
 
     try:
         with bar(progress, len(jobs)) as show:
-            for outputs in _segments(run, program, [bucket.job(jobs) for bucket in groups]):
+            alone = cores == 1 or len(jobs) == len(shares.firsts) == 1
+            begun = [s for g in groups for s in _begun(program, jobs, g, shares, placed, alone)]
+            is_costly = any(job.functions.are_costly for job in jobs)
+            for outputs in _segments(program, begun, placed, cores, is_costly):
                 show(outputs)
     except KeyboardInterrupt as error:
         vars(error)["partial_result"] = results() if outputs else None
@@ -53,56 +95,74 @@ def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list
     return results()
 
 
-_in_order = jax.jit(in_order, static_argnums=0)
+def _begun(
+    program: Program,
+    jobs: list[Job],
+    group: list[Call],
+    shares: Shares,
+    placed: Callable[[PyTree], PyTree],
+    alone: bool,
+) -> list[_Share]:
+    """The shares of calls that have one program, which starts to compile."""
+    tasks = [(placed(shares.task(c.task, i)), np.uint32(i)) for c in group for i in shares.firsts]
+    outline = programs.outline(_outline, program, tasks[0][0])
+    blank = _segment(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), outline), begun=False)
+    own = [jobs[position] for call in group for position in call.bucket.positions]
+    options = compiler_options(program, own, shares.size, alone=alone)
+    inputs = tasks[0][0]._replace(segment=placed(blank)), tasks[0][1]
+    run = programs.executable(_run_segment, program, inputs, program.devices, options)
+    return [
+        _Share(run, task._replace(segment=blank), first, _cycles(task.job.start))
+        for task, first in tasks
+    ]
 
 
-def _jitted(program: Program, jobs: list[Job]) -> jax.stages.Wrapped:
-    threads = len(program.devices) == 1 and any(job.functions.are_costly for job in jobs)
-    light = jobs[0].method._builds_models and (program.runs or 1) <= _LIGHT_RUNS
-    large = light and any(len(job.space.discrete) > _FEW_VARIABLES for job in jobs)
-    platform = program.devices[0].platform
-    return placement.outermost_jit(_run_all, platform, threads=threads, light=light, large=large)
-
-
-def _segments(run: jax.stages.Wrapped, program: Program, jobs: list[Job]) -> Iterator[list[Result]]:
-    placed = placement.placer(jobs, program.devices)
-    jobs = placed(jobs)
-    carried = [_blank(program, job) for job in jobs]
-    reached = [np.zeros(()) for _ in jobs]  # a state's run may start again, on another problem
-    # An accelerator does a whole block however few of its cycles are wanted.
-    fewest = max(program.records // _RECORDS_A_CYCLE, 1 if program.variant == "cpu" else BLOCK)
-    cycles, begun = max(_FIRST_CYCLES, fewest), False
-    while True:
+def _segments(
+    program: Program,
+    shares: list[_Share],
+    placed: Callable[[PyTree], PyTree],
+    cores: int,
+    is_costly: bool,
+) -> Iterator[list[Result]]:
+    def advance(cycles: int) -> float:
+        """Gives the seconds that it took."""
         started = time.perf_counter()
-        segments = [Segment(*parts, np.array(begun), np.int32(cycles)) for parts in carried]  # type: ignore[arg-type]
-        outputs = run(program, [*map(Task, jobs, placed(segments))])
-        before, reached = reached, [_cycles(output.state) for output in outputs]
-        yield outputs
-        if all(np.all(now - then < cycles) for now, then in zip(reached, before, strict=True)):
+        works = [functools.partial(share.advanced, cycles, placed) for share in shares]
+        # Ctrl-C cannot reach a thread during a call, which matters unless the call is short.
+        in_place = not is_costly and min(cores, len(works)) == 1
+        shares[:] = [work() for work in works] if in_place else on_cores(works, cores)
+        return time.perf_counter() - started
+
+    for share in shares:
+        share.run.compiled.result()
+    # An accelerator does a whole block however few of its cycles are wanted.
+    fewest = 1 if program.variant == "cpu" else BLOCK
+    cycles, idle = max(1 if is_costly else _FIRST_CYCLES, fewest), None
+    while True:
+        seconds = advance(cycles)
+        yield [share.output for share in shares if share.output is not None]
+        if all(share.is_over for share in shares):
             return
-        carried = [(output.state, output.history) for output in outputs]
-        growth = min(_SECONDS / (time.perf_counter() - started), _GROWTH)
-        # The first segment's time may have been the compiler's.
-        cycles = min(max(int(cycles * (growth if begun else max(growth, 1))), fewest), MAX_CYCLES)
-        begun = True
+        if idle is None:
+            idle = advance(0) if program.records > _MANY_RECORDS else 0
+        growth = min(max(_SECONDS, 3 * idle) / max(seconds - idle, 1e-9), _GROWTH)
+        cycles = min(max(int(cycles * growth), fewest), MAX_CYCLES)
 
 
-def _run_all(program: Program, tasks: list[Task]) -> list[Result]:
-    return [program.run(task) for task in tasks]
+def _run_segment(program: Program, task: Task, first: jax.Array) -> Result:
+    return program.run(task, first)
 
 
-def _cycles(state: State) -> np.ndarray:
-    return np.asarray(state._colony.cycle)
+def _segment(state: State, history: History | None, *, begun: bool) -> Segment:
+    return Segment(state, history, np.array(begun), np.int32(0))  # type: ignore[arg-type]
 
 
-def _blank(program: Program, job: Job) -> tuple[State, History | None]:
-    outline = _outline.eval_shape(program, job)
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), outline)
+def _cycles(start: jax.Array | State) -> np.ndarray | int:
+    return np.asarray(start._colony.cycle) if isinstance(start, State) else 0
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _outline(program: Program, job: Job) -> tuple[State, History | None]:
-    state = program._replace(body=init_batch).run(Task(job))
+def _outline(program: Program, task: Task) -> tuple[State, History | None]:
+    state = program._replace(body=init_batch).run(task)
     whole, real = (
         leaf.repeat(program.records, -1) for leaf in (state._colony.cycle, state._tolerance)
     )

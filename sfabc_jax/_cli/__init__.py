@@ -76,7 +76,6 @@ def _take_over_process() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A notebook passes its own backend on, and Matplotlib refuses one that is not installed here.
     os.environ.pop("MPLBACKEND", None)
-    runtime.keep_compile_cache()
     # Tracing and importing make many objects that live on, and collecting would walk them all.
     gc.freeze()
     gc.set_threshold(100_000)

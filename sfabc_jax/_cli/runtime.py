@@ -1,55 +1,18 @@
 """The settings of the whole process, which a library must leave alone and a command need not."""
 
 import argparse
-import atexit
 import contextlib
-import functools
 import os
 import signal
+import socket
 import threading
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
-from jax._src import compilation_cache
 
-from sfabc_jax._studies.workers import count_cores
-from sfabc_jax._xla import cache
+from sfabc_jax._xla.threads import count_cores
 
 INTERRUPTED = 130
-
-_ENTRY = "-cache"  # how the names of JAX's files end
-
-
-def keep_compile_cache() -> None:
-    """Where JAX has been told to, or else in the user's cache folder, or else not at all."""
-    given = jax.config.values
-    unset = given["jax_compilation_cache_dir"] is None and given["jax_enable_compilation_cache"]
-    if unset and (folder := cache.folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        cache.trim(folder.glob("*" + _ENTRY))
-        atexit.register(lambda: cache.trim(folder.glob("*" + _ENTRY)))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache.*Errno")
-    _drop_damaged_entries()
-
-
-@functools.cache
-def _drop_damaged_entries() -> None:
-    """JAX writes an entry in place and never replaces it, so one that was cut short would stay."""
-    read = getattr(compilation_cache, "get_executable_and_time", None)
-
-    def read_or_drop(key: str, *args: object, **options: object) -> object:
-        try:
-            return read(key, *args, **options)  # type: ignore[misc]
-        except Exception:
-            Path(jax.config.values["jax_compilation_cache_dir"], key + _ENTRY).unlink(True)
-            return None, None
-
-    if read is not None:
-        vars(compilation_cache)["get_executable_and_time"] = read_or_drop
 
 
 def run_on_calling_threads() -> None:
@@ -79,12 +42,13 @@ def join_hosts(args: argparse.Namespace) -> bool:
             raise ValueError(f"--coordinator must be HOST:PORT, got {args.coordinator!r}")
         if args.process_id >= args.processes:
             raise ValueError(f"--process-id must be below --processes, got {args.process_id}")
+        # Left to itself, JAX listens on every interface.
+        listening = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", args.coordinator)
+        if args.process_id == 0:
+            _check_can_listen(listening)
         options = {
             "coordinator_address": args.coordinator,
-            # Left to itself, JAX listens on every interface.
-            "coordinator_bind_address": os.environ.get(
-                "JAX_COORDINATOR_BIND_ADDRESS", args.coordinator
-            ),
+            "coordinator_bind_address": listening,
             "num_processes": args.processes,
             "process_id": args.process_id,
             "cluster_detection_method": "deactivate",
@@ -94,8 +58,22 @@ def join_hosts(args: argparse.Namespace) -> bool:
     # Only process 0 fills the cache, and jax 0.12 hangs if hosts come by a program differently.
     jax.config.update("jax_enable_compilation_cache", False)
     one_device_a_core()
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     jax.distributed.initialize(**options)
+    if on_sigterm is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, on_sigterm)  # that service has taken it, in jax 0.7
     return True
+
+
+def _check_can_listen(address: str) -> None:
+    """JAX would crash the process."""
+    host, _, port = address.rpartition(":")
+    try:
+        family, *_, place = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[0]
+        socket.create_server(place, family=family).close()
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise OSError(f"the coordinator cannot listen on {address}: {reason}") from error
 
 
 @contextlib.contextmanager

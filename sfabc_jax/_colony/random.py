@@ -41,10 +41,10 @@ def threefry(
     return a, b
 
 
-def run_keys(key: jax.Array, runs: int | None) -> jax.Array:
+def run_keys(key: jax.Array, runs: int | None, first: jax.Array | int = 0) -> jax.Array:
     """Two bits for each run. Run i has `fold_in(key, i)`, however many runs there are."""
     bits, impl = jax.random.key_data(key), jax.random.key_impl(key)
-    indices = jnp.arange(runs or 1, dtype=jnp.uint32)
+    indices = jnp.uint32(first) + jnp.arange(runs or 1, dtype=jnp.uint32)
     if impl == "threefry2x32":
         if runs is None:
             return bits[None]

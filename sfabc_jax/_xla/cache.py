@@ -7,19 +7,27 @@ import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+import jax
 
 VARIABLE = "SFABC_JAX_CACHE_DIR"
-MOST_BYTES = 256 * 2**20  # for the stages, and again for the command's programs
+MOST_BYTES = 256 * 2**20
 
-_SUFFIX = ".stage"
+_SUFFIX = ".program"
+_ENTRIES = ("*" + _SUFFIX, "*.stage", "jit_*-cache")  # the last two are of version 0.1
 _DIGEST = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
     """None if it is switched off or out of reach, or if others could put code into it."""
+    config: Any = jax.config
     chosen = os.environ.get(VARIABLE)
-    if chosen is not None and chosen.lower() in ("", "0", "off"):
+    is_off = chosen is not None and chosen.lower() in ("", "0", "off")
+    if is_off or not config.jax_enable_compilation_cache:
         return None
+    if not chosen and (jaxs := config.jax_compilation_cache_dir) and "://" not in jaxs:
+        chosen = os.path.join(jaxs, "sfabc-jax")
     try:
         path = Path(chosen).expanduser().absolute() if chosen else _user_cache() / "sfabc-jax"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -56,10 +64,11 @@ def write(name: str, data: bytes) -> None:
             os.replace(partial, root / (name + _SUFFIX))
         finally:
             Path(partial).unlink(missing_ok=True)
-        trim(root.glob("*" + _SUFFIX))
+        is_jaxs = str(root) == jax.config.values["jax_compilation_cache_dir"]
+        _trim(path for pattern in _ENTRIES[: 1 if is_jaxs else None] for path in root.glob(pattern))
 
 
-def trim(paths: Iterable[Path]) -> None:
+def _trim(paths: Iterable[Path]) -> None:
     """Deletes the files that were used longest ago, until the rest fit."""
     files = []
     for path in paths:

@@ -8,18 +8,17 @@ without loops, made of the operations below, and only in releases that predate t
 import re
 
 import jax
-import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.stages import Lowered, Wrapped
 
-from sfabc_jax._xla.options import Options
+from sfabc_jax._xla.options import JAXLIB, Options
 
 # The first would nest such kernels, and the second needs a thread pool that they do not get.
 OPTIONS: Options = {
     "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner"
 }
 
-_IS_KNOWN = tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 10)
+_IS_KNOWN = JAXLIB < (0, 11)
 _SMALL = 2**15  # numbers. Beyond that, the work outweighs the handing over
 _PLAIN = """
     abs add and bitcast_convert broadcast_in_dim case ceil clamp compare concatenate constant
@@ -35,7 +34,7 @@ def lower(stage: Wrapped, data: jax.Array) -> Lowered | None:
     if not _IS_KNOWN or data.size > _SMALL or _has_loop(stage.trace(data).jaxpr):
         return None
 
-    def whole(data: jax.Array) -> jax.Array:
+    def whole(data: jax.Array) -> object:
         return set_xla_metadata(stage(data), inlineable="false", xla_cpu_small_call="true")
 
     lowered = jax.jit(whole).lower(data)

@@ -1,36 +1,58 @@
-"""Options that make XLA compile sooner for a CPU, for programs that do not run for long."""
+"""Options that make XLA compile sooner, or run faster, on a CPU."""
 
 import functools
 from typing import Any
 
 import jax
+import jaxlib
 
 Options = dict[str, Any]
 
+JAXLIB = tuple(int(part) for part in jaxlib.__version__.split(".")[:3] if part.isdigit())
+BACKEND_FLAGS = "xla_backend_extra_options"  # a tuple of them, which only `compile_with` can pass
 
-def light_options(level: int, *, large: bool = False) -> Options:
-    """Those that this release of XLA knows, as `compiler_options`.
+# XLA's older emitters take half as long to compile a kernel. Its newer ones make kernels over many
+# lanes run twice as fast. jaxlib 0.11 has the choice among its backend's flags; 0.12 has none.
+OLDER_EMITTERS: Options = (
+    {BACKEND_FLAGS: ("xla_cpu_disable_new_fusion_emitters",)}
+    if JAXLIB[:2] == (0, 11)
+    else {"xla_cpu_use_fusion_emitters": False}
+)
+# Level 1 of LLVM runs as fast as the default, and rounds alike.
+QUICK: Options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# The YNNPACK library is slow on small arrays, and a program in one kernel cannot call it.
+NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def loop_options(*, split_kernels: bool) -> Options:
+    """For a program that does many cycles.
+
+    Args:
+        split_kernels: whether a kernel may be split across cores. jax 0.10 does that even to one
+            of a few microseconds, at a loss.
+    """
+    passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]  # they find nothing
+    passes += [] if split_kernels else ["cpu-parallel-task-assigner"]
+    return QUICK | {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
+
+
+def light_options(level: int) -> Options:
+    """The `compiler_options` of a `jit` that takes longer to compile than to run.
 
     Args:
         level: how hard LLVM works. 1 rounds as the default does. 0 compiles about 2.5 times as
             fast again, but does not vectorise, and rounds a product before adding to it.
-        large: keep XLA's newer emitters. They compile more slowly, but update a large matrix
-            three times as fast.
     """
-    wanted: Options = {"xla_backend_optimization_level": level}
-    shortcuts = _SHORTCUTS | ({} if large else {"xla_cpu_use_fusion_emitters": False})
-    return wanted | {name: value for name, value in shortcuts.items() if _is_known(name, value)}
+    return known(QUICK | NO_LIBRARY | OLDER_EMITTERS | {"xla_backend_optimization_level": level})
 
 
-_SHORTCUTS: Options = {
-    "xla_llvm_disable_expensive_passes": True,
-    # The YNNPACK library is slow on small arrays, and a stage in one kernel cannot call it.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+def known(options: Options) -> Options:
+    """Options only save time, so one that XLA has renamed or removed is left out."""
+    return {name: v for name, v in options.items() if name != BACKEND_FLAGS and _is_known(name, v)}
 
 
 @functools.cache
-def _is_known(name: str, value: bool | str) -> bool:
+def _is_known(name: str, value: Any) -> bool:
     """XLA lists no options, and refuses unknown ones: so try each on an empty program."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})

@@ -1,6 +1,8 @@
 """Outside `jit`, `solve` returns to Python now and then."""
 
+import itertools
 import signal
+import threading
 
 import chex
 import jax
@@ -9,7 +11,7 @@ import pytest
 from tqdm import tqdm
 
 import sfabc_jax as sf
-from sfabc_jax._batching import segments
+from sfabc_jax._batching import calls, segments
 
 KEY = jax.random.key(0)
 PROBLEM = sf.Problem(lambda x: 2 - (x[0] - 1) ** 2, [-5], [5], maximize=True)
@@ -64,7 +66,28 @@ def test_under_jit_there_is_no_callback():
 
 @pytest.mark.slow
 def test_the_options_for_large_matrices_reach_the_nearest_point_of_a_plane():
-    n = segments._FEW_VARIABLES + 1
+    n = calls._FEW_VARIABLES + 1
     problem = sf.Problem(lambda x: x @ x, [-2] * n, [2] * n, ineq=lambda x: n - x.sum())
     result = sf.solve(problem, jax.random.key(0), "sfabc-plus", max_evaluations=3000)
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_ctrl_c_gets_past_a_function_that_calls_python():
+    calls_made, released = itertools.count(), threading.Event()
+
+    def simulate(x):
+        if next(calls_made) == 70:  # in the second cycle
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            released.wait(60)
+        return x @ x
+
+    def objective(x):
+        scalar = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(simulate, scalar, x, vmap_method="sequential")
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sf.solve(sf.Problem(objective, [-1], [1]), KEY, sf.ABC(mcn=50))
+    assert next(calls_made) == 71  # the simulation has not returned yet
+    released.set()
+    partial = caught.value.partial_result
+    assert partial.state.cycle == 1 and partial.f == pytest.approx(partial.x @ partial.x)

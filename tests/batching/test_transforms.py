@@ -39,7 +39,9 @@ def test_new_keys_and_values_never_compile_again():
     ]:
         problem = sf.Problem(once, [-2, -2], upper, args=centre, name=f"with {mcn} cycles")
         sf.solve(problem, key, sf.SFABC(cp=cp, mcn=mcn), max_evaluations=1000 + mcn)
-    assert sum("backend_compile" in event and "_run_all" in name for event, name in compiles) == 1
+    assert (
+        sum("backend_compile" in event and "_run_segment" in name for event, name in compiles) == 1
+    )
 
 
 def test_nested_vmaps_over_keys_parameters_args_and_bounds():

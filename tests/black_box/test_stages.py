@@ -14,11 +14,10 @@ import numpy as np
 import pytest
 
 import sfabc_jax as sf
-from sfabc_jax._black_box.staged import keeping
 from sfabc_jax._black_box.staged.packing import Packed
 from sfabc_jax._black_box.staged.stage import Stage
 from sfabc_jax._storage import files
-from sfabc_jax._xla import cache, one_kernel, options
+from sfabc_jax._xla import cache, keys, one_kernel, threads
 
 BOX = [(-2, 2)] * 3
 ROOT = Path(__file__).parents[2]
@@ -45,7 +44,7 @@ def quick(seed=0):
 def settle():
     """Stages that a run did not need may still be compiling."""
     for thread in threading.enumerate():
-        if thread.name == "sfabc-jax stage":
+        if thread.name == threads.NAME:
             thread.join()
 
 
@@ -113,14 +112,14 @@ def test_another_shape_flag_processor_or_source_has_its_own_entry(folder, monkey
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     assert doubling()
     for part in ("_processor", "_source"):
-        monkeypatch.setattr(keeping, part, lambda: "another")
+        monkeypatch.setattr(keys, part, lambda: "another")
         assert doubling() and not doubling()
 
 
 def test_source_that_changed_after_the_import_keeps_nothing(monkeypatch):
-    assert keeping._source.__wrapped__()
-    monkeypatch.setattr(keeping, "_IMPORTED_AT", 0)
-    assert keeping._source.__wrapped__() is None
+    assert keys._source.__wrapped__()
+    monkeypatch.setattr(keys, "_IMPORTED_AT", 0)
+    assert keys._source.__wrapped__() is None
 
 
 def test_a_users_code_is_never_kept(folder):
@@ -141,23 +140,18 @@ def test_it_works_without_a_cache(folder, monkeypatch, fault):
         folder.chmod(0o777)
     else:
         folder.touch()
-    assert doubling() and doubling() and not list(folder.parent.rglob("*.stage"))
+    assert doubling() and doubling() and not list(folder.parent.rglob("*.program"))
 
 
 def test_the_least_recently_used_entries_go(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 3500)
     for age, name in enumerate("abc"):
         cache.write(name, bytes(1000))
-        os.utime(folder / f"{name}.stage", (age, age))
+        os.utime(folder / f"{name}.program", (age, age))
     (folder / "not ours").write_bytes(bytes(9000))
     assert cache.read("a") == bytes(1000)
     cache.write("d", bytes(1000))
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "not ours"]
-
-
-def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setitem(options._SHORTCUTS, "xla_no_such_option", True)
-    assert "xla_no_such_option" not in options.light_options(1)
 
 
 def test_the_callers_modes_do_not_reach_the_stages(monkeypatch):

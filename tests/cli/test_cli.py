@@ -72,31 +72,7 @@ def test_float32_on_two_devices_with_the_users_cache(tmp_path, tmp_path_factory)
     assert runs["mr"].tolist() == [0.2, 0.2, 0.5, 0.5, 0.8, 0.8]
     assert (runs["f"].astype(np.float32) == runs["f"]).all() and runs["f"].nunique() > 2
     assert '"smart_flight": false' in (out / "manifest.json").read_text()
-    assert any((tmp_path / "sfabc-jax").glob("jit__results-*"))
-
-
-def test_the_compile_cache_heals_and_is_bounded(tmp_path, tmp_path_factory):
-    script = (
-        "import jax\n"
-        "from sfabc_jax._cli import runtime\n"
-        "runtime.keep_compile_cache()\n"
-        "jax.jit(lambda: 1)()\n"
-    )
-    env = Commands(tmp_path_factory).env | {"SFABC_JAX_CACHE_DIR": str(tmp_path)}
-    del env["JAX_COMPILATION_CACHE_DIR"]
-
-    def run():
-        ended = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True)
-        assert (ended.returncode, ended.stderr) == (0, b"")
-
-    with (tmp_path / "old-cache").open("wb") as old:
-        old.truncate(2**30)  # a hole, which takes no space
-    run()
-    (entry,) = tmp_path.glob("*-cache")
-    cut = entry.read_bytes()[:50]
-    entry.write_bytes(cut)
-    run()
-    assert "old" not in entry.name and len(entry.read_bytes()) > len(cut)
+    assert any((tmp_path / "sfabc-jax").glob("*.program"))
 
 
 def test_benchmark_reports_a_rate(tmp_path_factory):

@@ -38,12 +38,10 @@ sys.exit(main())
 
 class Commands:
     def __init__(self, tmp_path_factory):
-        self.cache = tmp_path_factory.getbasetemp() / "compile-cache"
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
         inherited.pop("SFABC_JAX_CACHE_DIR", None)
         self.env = {k: v for k, v in inherited.items() if "_proxy" not in k.lower()} | {
             "PYTHONPATH": str(ROOT),
-            "JAX_COMPILATION_CACHE_DIR": str(self.cache),
             "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp() / "user-cache"),
             "JAX_PLATFORMS": "cpu",
             "JAX_NUM_CPU_DEVICES": "1",

@@ -25,6 +25,7 @@ class Slot:
         return data[self.span].reshape(self.shape).astype(self.dtype)
 
 
+@jax.tree_util.register_static
 class Layout:
     """A pytree's shape. `layout_of` makes one for each shape, so `is` compares them."""
 

@@ -3,22 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from sfabc_jax._batching import members, placement
-from sfabc_jax._batching.buckets import Bucket, buckets
+from sfabc_jax._batching import placement
+from sfabc_jax._batching.calls import Call, calls, compiler_options
 from sfabc_jax._batching.program import Program
 from sfabc_jax._loop.loop import Task, search_batch, solve_batch
 from sfabc_jax._loop.stopping import Stop
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import cast_towards
-from sfabc_jax._studies import workers
 from sfabc_jax._studies.hosts import Arrays
 from sfabc_jax._studies.protocols.protocol import OUTCOMES, RECORDS, Protocol
 from sfabc_jax._studies.study import Study
+from sfabc_jax._xla import programs
+from sfabc_jax._xla.threads import count_cores, on_cores
 
 
 def carry_out(protocol: Protocol, study: Study, meanwhile: Callable[[], object]) -> None:
@@ -35,69 +35,60 @@ def carry_out(protocol: Protocol, study: Study, meanwhile: Callable[[], object])
         variant=placement.variant_for(devices),
         nested=False,
     )
-    jitted = placement.outermost_jit(_without_state, devices[0].platform, threads=False)
 
-    def solve(call: _Call, compiled: jax.stages.Compiled) -> None:
-        for number, chunk in zip(call.numbers, _chunks(protocol, call, compiled), strict=True):
+    def solve(call: Call, run: programs.Executable) -> None:
+        for number, chunk in zip(call.bucket.positions, _chunks(protocol, call, run), strict=True):
             if number not in study.chunks:
                 study.keep(number, chunk)
 
-    def batches() -> Iterator[workers.Batch]:
-        for calls in _programs(protocol, program):
-            if left := [call for call in calls if not study.chunks.keys() >= set(call.numbers)]:
-                task = left[0].cut_off(1, -np.inf) if protocol.official else left[0].task
-                uses = [functools.partial(solve, call) for call in left]
-                yield workers.Batch(jitted.lower(program, task).compile, uses)
+    def works() -> Iterator[Callable[[], None]]:
+        """A program is traced when its first work is drawn."""
+        for group in _groups(protocol, program):
+            if left := [c for c in group if not study.chunks.keys() >= set(c.bucket.positions)]:
+                task = _cut_off(left[0].task, 1, -np.inf) if protocol.official else left[0].task
+                jobs = [protocol.jobs[number] for c in group for number in c.bucket.positions]
+                options = compiler_options(program, jobs, protocol.runs, alone=False)
+                run = programs.executable(
+                    _without_state, program, (task,), program.devices, options
+                )
+                yield from (functools.partial(solve, call, run) for call in left)
 
     if by_threads:
-        workers.on_all_cores(batches(), meanwhile)
+        on_cores(works(), count_cores(), meanwhile)
     else:
-        workers.in_order(batches())
+        for work in works():
+            work()
 
 
-class _Call(NamedTuple):
-    """One call of a compiled program: for one problem, or for several side by side."""
+def _groups(protocol: Protocol, program: Program) -> list[list[Call]]:
+    """The calls of each program. Their buckets' positions are the numbers of their chunks.
 
-    bucket: Bucket  # of those problems. Its positions are their chunks' numbers
-    task: Task
+    They are of all the problems, done or not, so that a resumed study compiles what it began with.
+    """
 
-    @property
-    def numbers(self) -> tuple[int, ...]:
-        return self.bucket.positions
+    def numbered(call: Call, numbers: list[int]) -> Call:
+        positions = tuple(numbers[position] for position in call.bucket.positions)
+        return call._replace(bucket=call.bucket._replace(positions=positions))
 
-    def cut_off(self, evaluations: int | Sequence[int], targets: float | Sequence[float]) -> Task:
-        """The whole budget still lays out the schedules, so an early stop steers no run."""
-        shape = self.task.job.lower.shape[:-1]
-        evaluations_, targets_ = (np.resize(values, shape) for values in (evaluations, targets))
-        stop = Stop(evaluations_.astype(np.int32), cast_towards(targets_, -np.inf))
-        return self.task._replace(cutoff=stop)
-
-    def results(self, output: Result) -> list[Result]:
-        if len(self.bucket.members) == 1:
-            return [self.bucket.members[0].restore(output)]
-        return self.bucket.results(output)
-
-
-def _programs(protocol: Protocol, program: Program) -> list[list[_Call]]:
-    """Of all the problems, done or not, so that a resumed study compiles what it began with."""
     found = []
     for method in protocol.methods:
         numbers = [n for n, (_, name) in enumerate(protocol.pairs) if name == method]
-        for group in buckets([protocol.jobs[number] for number in numbers], program.variant):
-            bucket = group._replace(positions=tuple(numbers[i] for i in group.positions))
-            found.append(_calls(bucket, Task(bucket.job(protocol.jobs)), program))
+        for group in calls(program, [protocol.jobs[number] for number in numbers]):
+            found.append([numbered(call, numbers) for call in group])
     # A small bucket first: it is soon traced, and the cores then have something to do.
     found.sort(key=len, reverse=True)
     return found[-1:] + found[:-1]
 
 
-def _calls(bucket: Bucket, task: Task, program: Program) -> list[_Call]:
-    if program.variant != "cpu" or not bucket.members:
-        return [_Call(bucket, task)]
-    return [
-        _Call(Bucket((number,), (member,)), members.member(task, index))
-        for index, (number, member) in enumerate(zip(*bucket, strict=True))
-    ]
+def _cut_off(
+    task: Task, evaluations: int | Sequence[int], targets: float | Sequence[float]
+) -> Task:
+    """The whole budget still lays out the schedules, so an early stop steers no run."""
+    shape = task.job.lower.shape[:-1]
+    evaluations_, targets_ = (np.resize(values, shape) for values in (evaluations, targets))
+    return task._replace(
+        cutoff=Stop(evaluations_.astype(np.int32), cast_towards(targets_, -np.inf))
+    )
 
 
 def _without_state(program: Program, task: Task) -> Result:
@@ -105,21 +96,25 @@ def _without_state(program: Program, task: Task) -> Result:
     return dataclasses.replace(program.run(task), state=None)
 
 
-def _chunks(protocol: Protocol, call: _Call, compiled: jax.stages.Compiled) -> list[Arrays]:
+def _chunks(protocol: Protocol, call: Call, compiled: programs.Executable) -> list[Arrays]:
+    numbers = call.bucket.positions
+
     def run(task: Task) -> list[Arrays]:
-        results = call.results(jax.device_get(compiled(task)))
-        return [_arrays(protocol, *pair) for pair in zip(call.numbers, results, strict=True)]
+        results = call.bucket.results(jax.device_get(compiled(task)))
+        return [_arrays(protocol, *pair) for pair in zip(numbers, results, strict=True)]
 
     if not protocol.official:
         return run(call.task)
     # A run that stopped in the middle of a cycle cannot go on, so each starts from the beginning.
-    stages = [run(call.cut_off(checkpoint, -np.inf)) for checkpoint in protocol.checkpoints]
-    targets = [protocol.target(protocol.pairs[number][0]) for number in call.numbers]
+    stages = [run(_cut_off(call.task, checkpoint, -np.inf)) for checkpoint in protocol.checkpoints]
+    targets = [protocol.target(protocol.pairs[number][0]) for number in numbers]
     any_succeeds = any(
         (last["feasible"] & (last["f"].astype(float) <= target)).any()
         for last, target in zip(stages[-1], targets, strict=True)
     )
-    firsts = run(call.cut_off(protocol.checkpoints[-1], targets)) if any_succeeds else stages[-1]
+    firsts = (
+        run(_cut_off(call.task, protocol.checkpoints[-1], targets)) if any_succeeds else stages[-1]
+    )
     return [_staged(own, first) for *own, first in zip(*stages, firsts, strict=True)]
 
 

@@ -1,0 +1,189 @@
+"""Compiles each outermost program once: it is looked for in memory, and then on disk.
+
+`jax.jit` cannot do this. Its cache in memory has no bound, and its cache on disk is searched only
+after a program has been traced and lowered, which takes almost as long as compiling it.
+"""
+
+import contextlib
+import pickle
+import secrets
+import threading
+import zlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
+
+from problems_jax._internals import PyTree
+from sfabc_jax._xla import cache, keys
+from sfabc_jax._xla.compiler import compile_with
+from sfabc_jax._xla.options import Options
+from sfabc_jax._xla.threads import in_a_thread
+
+T = TypeVar("T")
+Devices = Sequence[jax.Device]
+
+# A program takes up to a thousand of the 65,530 memory maps that Linux allows a process.
+MOST_IN_MEMORY = 32
+
+_executables: OrderedDict[Hashable, "Executable"] = OrderedDict()
+_outlines: OrderedDict[Hashable, PyTree] = OrderedDict()
+_lock = threading.Lock()
+_compiling = threading.Semaphore(4)  # programs at once, since each takes some hundred MB
+
+
+class Executable(NamedTuple):
+    """A program of its inputs' leaves. XLA may still be compiling it, in a thread of its own."""
+
+    compiled: Future[Compiled]
+    outputs: PyTreeDef
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        return self.compiled.result()(*jax.tree.leaves(inputs))
+
+    @property
+    def has_failed(self) -> bool:
+        return self.compiled.done() and self.compiled.exception() is not None
+
+
+def executable(
+    function: Callable[..., PyTree],
+    static: Hashable,
+    inputs: tuple[PyTree, ...],
+    devices: Devices,
+    options: Options,
+) -> Executable:
+    """`function(static, *inputs)`, compiled for any inputs of the same structure and types."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def lower(name: str) -> tuple[Lowered, Options]:
+        def flat(*leaves: jax.Array) -> PyTree:
+            return function(static, *jax.tree.unflatten(structure, leaves))
+
+        flat.__name__ = name
+        with jax.disable_jit(False):
+            return jax.jit(flat).lower(*leaves), options
+
+    def find() -> Executable:
+        return load_or_compile(function.__name__, identity, devices, lower)
+
+    identity = function, static, structure, _types(leaves), tuple(options.items())
+    key = identity, tuple(devices), keys.settings()
+    if (found := _remembered(_executables, key, find)).has_failed:  # for lack of memory, say
+        _executables.pop(key, None)
+    return found
+
+
+def outline(function: Callable[..., PyTree], static: Hashable, *inputs: PyTree) -> PyTree:
+    """The shapes and types of `function(static, *inputs)`. To find them takes a trace, too."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def find() -> PyTree:
+        key = _disk_key(("outline", identity), ())
+        if (kept := _read(key)) is None:
+            shapes = jax.eval_shape(lambda *inputs: function(static, *inputs), *inputs)
+            kept = jax.tree.structure(shapes), [(a.shape, a.dtype) for a in jax.tree.leaves(shapes)]
+            _write(key, lambda: kept)
+        return kept[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in kept[1]])
+
+    identity = function, static, structure, _types(leaves)
+    return _remembered(_outlines, (identity, keys.settings()), find)
+
+
+def load_or_compile(
+    name: str, identity: object, devices: Devices, lower: Callable[[str], tuple[Lowered, Options]]
+) -> Executable:
+    """A program from the disk, or else a new one, which is then written there.
+
+    Args:
+        identity: all that the program depends on, beside the machine, the libraries, JAX's
+            settings and our own source.
+        lower: traces a function of arrays, under the name that it is given.
+    """
+    key = _disk_key(identity, devices)
+    if loaded := _load(key, devices):
+        ready: Future[Compiled] = Future()
+        ready.set_result(loaded)
+        return Executable(ready, loaded.out_tree)
+    # What comes out of JAX's own cache serialises without its code, so a new name misses that.
+    if key and jax.config.values["jax_compilation_cache_dir"]:
+        name += f"_{secrets.token_hex(8)}"
+    lowered, options = lower(name)
+    calls_lapack = key is not None and "@lapack_" in lowered.as_text()
+
+    def compile_and_keep() -> Compiled:
+        with _compiling:
+            compiled = compile_with(lowered, options)
+        _write(key, lambda: (serialize(compiled), calls_lapack))
+        return compiled
+
+    return Executable(in_a_thread(compile_and_keep), lowered.out_tree)
+
+
+def forget() -> None:
+    """Empties the memory, but not the disk."""
+    _executables.clear()
+    _outlines.clear()
+
+
+def _types(leaves: list[Any]) -> Hashable:
+    def of(leaf: Any) -> Hashable:
+        if isinstance(leaf, jax.Array):
+            is_weak = getattr(leaf, "weak_type", False)  # a PRNG key has no such thing
+            return leaf.shape, leaf.dtype, is_weak, leaf.sharding if leaf.committed else None
+        if isinstance(leaf, np.ndarray | np.generic):
+            return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, None
+        return jax.typeof(leaf)
+
+    return tuple(map(of, leaves))
+
+
+def _remembered(memory: OrderedDict[Hashable, T], key: Hashable, find: Callable[[], T]) -> T:
+    with _lock:
+        if (found := memory.pop(key, None)) is not None:
+            memory[key] = found
+            return found
+    found = find()
+    with _lock:
+        memory[key] = found
+        while len(memory) > MOST_IN_MEMORY:
+            memory.popitem(last=False)
+    return found
+
+
+def _disk_key(identity: object, devices: Devices) -> str | None:
+    # Hosts that come by a program in different ways can hang in jax 0.12.
+    is_local = all(device.process_index == jax.process_index() for device in devices)
+    return keys.disk_key(identity, devices) if is_local and cache.folder() else None
+
+
+def _load(key: str | None, devices: Devices) -> Compiled | None:
+    if (kept := _read(key)) is None:
+        return None
+    try:
+        (program, inputs, outputs), calls_lapack = kept
+        if calls_lapack:  # JAX loads that library only when it lowers a call to it
+            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+        return deserialize_and_load(program, inputs, outputs, devices[0].client, devices)
+    except Exception:  # whatever is wrong with it, compiling again cures it
+        return None
+
+
+def _read(key: str | None) -> Any:
+    data = cache.read(key) if key else None
+    try:
+        return pickle.loads(zlib.decompress(data)) if data else None
+    except Exception:  # a class may have gone
+        return None
+
+
+def _write(key: str | None, entry: Callable[[], object]) -> None:
+    if key:
+        with contextlib.suppress(Exception):  # not every backend or pytree can be serialised
+            cache.write(key, zlib.compress(pickle.dumps(entry()), 1))

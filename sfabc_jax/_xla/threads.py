@@ -1,0 +1,65 @@
+"""Work on other threads. XLA releases the GIL to compile and to run, but tracing holds it."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from sfabc_jax._xla.modes import enable_x64, own_modes
+
+T = TypeVar("T")
+
+NAME = "sfabc-jax"
+
+
+def count_cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_a_thread(work: Callable[[], T]) -> Future[T]:
+    """Starts the work. The process will not end before it does."""
+    future: Future[T] = Future()
+    work = _with_these_settings(work)
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name=NAME, daemon=False).start()
+    return future
+
+
+def on_cores(
+    works: Iterable[Callable[[], T]], cores: int, meanwhile: Callable[[], object] = lambda: None
+) -> list[T]:
+    """Their results. Each starts as soon as it has been drawn and a core is free.
+
+    The calling thread draws them, calls `meanwhile`, and then only waits. So Ctrl-C reaches it at
+    once, and the works that have begun are left to finish.
+    """
+    pool = ThreadPoolExecutor(cores, NAME)
+    try:
+        started = [pool.submit(_with_these_settings(work)) for work in works]
+        meanwhile()
+        return [future.result() for future in started]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _with_these_settings(work: Callable[[], T]) -> Callable[[], T]:
+    """A setting that a `with` statement made holds only in its own thread."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def wrapper() -> T:
+        with enable_x64(x64), jax.default_device(device), own_modes():
+            return work()
+
+    return wrapper

@@ -1,0 +1,88 @@
+"""The cores of a CPU share a call's runs, and each run keeps its numbers."""
+
+import threading
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import sfabc_jax as sf
+from sfabc_jax._batching import placement, segments, settings
+from sfabc_jax._batching.program import Program
+from sfabc_jax._batching.shares import Shares
+from sfabc_jax._loop.job import make_job
+from sfabc_jax._xla.modes import enable_x64
+from sfabc_jax._xla.threads import on_cores
+
+KEY, CPU = jax.random.key(3), jax.devices("cpu")[:1]
+PROBLEM = sf.Problem(lambda x: abs(x - 0.3).sum(), [-1, -1], [1, 1], ineq=lambda x: x[0] - x[1])
+METHOD = sf.ConstrainedABC(sn=100, mcn=40)
+
+
+@pytest.fixture
+def sizes(monkeypatch):
+    """Of the shares that the calls are made for, as if there were three cores."""
+    seen, advanced = [], segments._Share.advanced
+
+    def noted(share, *args):
+        seen.append((int(share.first), len((share := advanced(share, *args)).output.f)))
+        return share
+
+    monkeypatch.setattr(placement, "count_cores", lambda: 3)
+    monkeypatch.setattr(segments._Share, "advanced", noted)
+    return seen
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return sf.solve(PROBLEM, KEY, METHOD, runs=7, devices=CPU)
+
+
+def test_seven_runs_on_three_cores_are_the_same_runs(sizes, alone):
+    shared = sf.solve(PROBLEM, KEY, METHOD, runs=7)
+    assert set(sizes) == {(0, 3), (3, 3), (6, 3)} and len(set(alone.f.tolist())) == 7
+    assert isinstance(shared.f, jax.Array) and not shared.f.committed
+    chex.assert_trees_all_close(shared, alone, rtol=1e-9, atol=1e-12)
+
+
+def test_the_runs_of_a_state_are_shared_too(sizes, alone):
+    shared = sf.solve(PROBLEM, alone.state, METHOD._with(mcn=60))
+    assert set(sizes) == {(0, 3), (3, 3), (6, 3)} and (shared.state.cycle == 60).all()
+    np.testing.assert_array_equal(shared.state._colony.key, alone.state._colony.key)
+    assert (shared.f <= alone.f).all()
+
+
+def test_named_devices_decide(sizes, alone):
+    sf.solve(PROBLEM, KEY, METHOD, runs=7, devices=CPU)
+    assert set(sizes) == {(0, 7)}
+
+
+def test_a_sweep_shares_its_settings_and_runs(alone):
+    program = Program(runs=7, devices=tuple(CPU), variant="cpu", nested=False, cores=6)
+    values = {"mr": [0.1, METHOD.mr, 0.2]}
+    (found,) = settings.solve_settings(program, [make_job(PROBLEM, KEY, METHOD)], values)
+    assert [shares.size for shares in settings._shares(3, 7, 6, 2)] == [1, 4]
+    assert found.f.shape == (3, 7) and len(set(found.f.ravel())) == 21
+    np.testing.assert_allclose(found.f[1], alone.f, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("total", [1, 2, 7, 30, 97])
+@pytest.mark.parametrize("cores", [1, 2, 5, 64])
+def test_shares_give_back_what_was_split(total, cores):
+    shares, things = Shares.of(total, cores, fewest=3), np.arange(total)
+    parts = [shares.take(things, first) for first in shares.firsts]
+    assert len(parts) <= cores and {len(part) for part in parts} == {shares.size}
+    assert shares.size >= min(3, total)
+    np.testing.assert_array_equal(shares.join(parts), things)
+
+
+def test_works_run_at_the_same_time_in_the_callers_precision():
+    together = threading.Barrier(2, timeout=60)
+
+    def work():
+        together.wait()
+        return jax.dtypes.canonicalize_dtype(float)
+
+    with enable_x64(False):
+        assert on_cores([work, work], 2) == [np.float32] * 2
