@@ -203,7 +203,7 @@ def _solve(
         chosen,
         placement.variant_for(chosen),
         nested,
-        placement.cores_for(chosen, were_named=bool(named)),
+        cores=1 if named else None,
     )
     if nested:
         on_cpu = (chosen or placement.default_devices())[0].platform == "cpu"

@@ -9,7 +9,6 @@ import jax
 
 from problems_jax._internals import PyTree, is_traced
 from sfabc_jax._xla.modes import outside_mesh
-from sfabc_jax._xla.threads import count_cores
 from sfabc_jax._xla.variants import Variant
 
 P = ParamSpec("P")
@@ -47,12 +46,6 @@ def own_devices(inputs: PyTree) -> Devices:
     devices = default_devices(inputs)
     local = tuple(device for device in devices if device.process_index == jax.process_index())
     return devices if _committed(inputs) else local
-
-
-def cores_for(devices: Devices, *, were_named: bool) -> int:
-    """The threads to share runs among: one for each core, if JAX has only its one CPU device."""
-    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-    return count_cores() if is_one_cpu and not were_named else 1
 
 
 def variant_for(devices: Devices) -> Variant:

@@ -35,7 +35,7 @@ class Program(NamedTuple):
     devices: tuple[jax.Device, ...] = ()  # none: wherever the caller puts the program
     variant: Variant = None
     nested: bool = True  # False: the inputs have been put on the devices
-    cores: int = 1  # among which an outermost call may share its runs
+    cores: int | None = None  # the most that an outermost call shares its runs among
 
     @own_modes()
     def __call__(self, jobs: list[Job], first: RunNumber = 0) -> list[PyTree]:

@@ -58,7 +58,7 @@ class _Share(NamedTuple):
 @own_modes()
 def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list[Result]:
     """A KeyboardInterrupt carries the results so far, or None, as its `partial_result`."""
-    start, cores = jobs[0].start, usable_cores(jobs, program.cores)
+    start, cores = jobs[0].start, usable_cores(program, jobs)
     shape = start.cycle.shape if isinstance(start, State) else (program.runs or 1,)
     if program.runs is None and not isinstance(start, State):
         program = program._replace(devices=program.devices[:1])

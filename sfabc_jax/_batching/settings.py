@@ -32,7 +32,7 @@ def solve_settings(
     program to compile.
     """
     columns = {name: np.asarray(column, working_float()) for name, column in values.items()}
-    count, cores = len(next(iter(columns.values()))), usable_cores(jobs, program.cores)
+    count, cores = len(next(iter(columns.values()))), usable_cores(program, jobs)
     settings, runs = _shares(count, program.runs or 1, cores, fewest_runs(jobs))
     program = program._replace(runs=runs.size, cores=1)
     jobs = placement.placer(jobs, program.devices)(jobs)

@@ -12,10 +12,12 @@ import jax
 import numpy as np
 
 from problems_jax._internals import PyTree
+from sfabc_jax._batching.program import Program
 from sfabc_jax._loop.job import Job
 from sfabc_jax._loop.loop import Task
 from sfabc_jax._loop.pieces import Cost
 from sfabc_jax._results.state import State
+from sfabc_jax._xla.threads import count_cores
 
 _FEWEST_LANES = 200  # with fewer, a cheap cycle is mostly fixed costs, which no share is spared
 
@@ -52,9 +54,12 @@ class Shares(NamedTuple):
         return task._replace(job=dataclasses.replace(task.job, start=start))
 
 
-def usable_cores(jobs: list[Job], cores: int) -> int:
-    """One if a function calls back into Python, whose code may not expect several threads."""
-    return 1 if any(Cost.of(job.functions.problem).calls_python for job in jobs) else cores
+def usable_cores(program: Program, jobs: list[Job]) -> int:
+    """All, if there is only the CPU's one device. But a callback may not expect several threads."""
+    is_one_cpu = len(program.devices) == 1 and program.devices[0].platform == "cpu"
+    if not is_one_cpu or any(Cost.of(job.functions.problem).calls_python for job in jobs):
+        return 1
+    return program.cores or count_cores()
 
 
 def fewest_runs(jobs: list[Job]) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sfabc_jax as sf
-from sfabc_jax._batching import placement, segments, settings
+from sfabc_jax._batching import segments, settings, shares
 from sfabc_jax._batching.program import Program
 from sfabc_jax._batching.shares import Shares
 from sfabc_jax._loop.job import make_job
@@ -29,7 +29,7 @@ def sizes(monkeypatch):
         seen.append((int(share.first), len((share := advanced(share, *args)).output.f)))
         return share
 
-    monkeypatch.setattr(placement, "count_cores", lambda: 3)
+    monkeypatch.setattr(shares, "count_cores", lambda: 3)
     monkeypatch.setattr(segments._Share, "advanced", noted)
     return seen
 
@@ -62,7 +62,7 @@ def test_a_sweep_shares_its_settings_and_runs(alone):
     program = Program(runs=7, devices=tuple(CPU), variant="cpu", nested=False, cores=6)
     values = {"mr": [0.1, METHOD.mr, 0.2]}
     (found,) = settings.solve_settings(program, [make_job(PROBLEM, KEY, METHOD)], values)
-    assert [shares.size for shares in settings._shares(3, 7, 6, 2)] == [1, 4]
+    assert [part.size for part in settings._shares(3, 7, 6, 2)] == [1, 4]
     assert found.f.shape == (3, 7) and len(set(found.f.ravel())) == 21
     np.testing.assert_allclose(found.f[1], alone.f, rtol=1e-9, atol=1e-12)
 
@@ -70,11 +70,11 @@ def test_a_sweep_shares_its_settings_and_runs(alone):
 @pytest.mark.parametrize("total", [1, 2, 7, 30, 97])
 @pytest.mark.parametrize("cores", [1, 2, 5, 64])
 def test_shares_give_back_what_was_split(total, cores):
-    shares, things = Shares.of(total, cores, fewest=3), np.arange(total)
-    parts = [shares.take(things, first) for first in shares.firsts]
-    assert len(parts) <= cores and {len(part) for part in parts} == {shares.size}
-    assert shares.size >= min(3, total)
-    np.testing.assert_array_equal(shares.join(parts), things)
+    split, things = Shares.of(total, cores, fewest=3), np.arange(total)
+    parts = [split.take(things, first) for first in split.firsts]
+    assert len(parts) <= cores and {len(part) for part in parts} == {split.size}
+    assert split.size >= min(3, total)
+    np.testing.assert_array_equal(split.join(parts), things)
 
 
 def test_works_run_at_the_same_time_in_the_callers_precision():
