@@ -39,7 +39,7 @@ class _Share(NamedTuple):
     run: programs.Executable
     task: Task  # its segment holds what the last one returned
     first: np.uint32  # the number of its first run
-    reached: np.ndarray | int  # each run's cycle
+    reached: np.ndarray | int = 0  # each run's cycle. A state's may start again, so not its own
     output: Result | None = None
     is_over: bool = False
 
@@ -49,7 +49,7 @@ class _Share(NamedTuple):
         assert self.task.segment is not None
         segment = placed(self.task.segment._replace(cycles=np.int32(cycles)))  # type: ignore[arg-type]
         output = self.run(self.task._replace(segment=segment), self.first)
-        reached = _cycles(output.state)
+        reached = np.asarray(output.state._colony.cycle)
         task = self.task._replace(segment=_segment(output.state, output.history, begun=True))
         is_over = bool(np.all(reached - self.reached < cycles))
         return _Share(self.run, task, self.first, reached, output, is_over)
@@ -111,10 +111,7 @@ def _begun(
     options = compiler_options(program, own, shares.size, alone=alone)
     inputs = tasks[0][0]._replace(segment=placed(blank)), tasks[0][1]
     run = programs.executable(_run_segment, program, inputs, program.devices, options)
-    return [
-        _Share(run, task._replace(segment=blank), first, _cycles(task.job.start))
-        for task, first in tasks
-    ]
+    return [_Share(run, task._replace(segment=blank), first) for task, first in tasks]
 
 
 def _segments(
@@ -155,10 +152,6 @@ def _run_segment(program: Program, task: Task, first: jax.Array) -> Result:
 
 def _segment(state: State, history: History | None, *, begun: bool) -> Segment:
     return Segment(state, history, np.array(begun), np.int32(0))  # type: ignore[arg-type]
-
-
-def _cycles(start: jax.Array | State) -> np.ndarray | int:
-    return np.asarray(start._colony.cycle) if isinstance(start, State) else 0
 
 
 def _outline(program: Program, task: Task) -> tuple[State, History | None]:
