@@ -14,6 +14,7 @@ nav:
       - black-boxes.md
       - migrating.md
   - Guides:
+      - sfabc.md
       - sfabc-plus.md
       - jax.md
       - gradients.md
