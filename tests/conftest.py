@@ -15,3 +15,16 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["SFABC_JAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="sfabc-jax-")
     atexit.register(shutil.rmtree, os.environ["SFABC_JAX_CACHE_DIR"], ignore_errors=True)
+
+# With the longest files first, only short ones are left when a worker runs out of work.
+LONGEST_FIRST = (
+    *("test_properties", "test_plus", "test_minimize", "test_notebooks", "test_docs"),
+    *("test_sensitivity", "test_fidelity", "test_hosts", "test_variables", "test_solve"),
+    *("test_transforms", "test_segments", "test_gradients", "test_plus_model", "test_variants"),
+    *("test_ask_tell", "test_stages", "test_resume", "test_sweep", "test_reproduce"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    place = {name: number for number, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: place.get(item.path.stem, len(place)))
