@@ -16,6 +16,7 @@ nav:
   - Guides:
       - sfabc.md
       - sfabc-plus.md
+      - own-method.md
       - jax.md
       - gradients.md
       - gpu.md
