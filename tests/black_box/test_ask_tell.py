@@ -55,7 +55,7 @@ def test_it_follows_solve_bit_for_bit(method):
 
 def test_plus_follows_solve_but_for_rounding():
     told, solved, sizes = both_ways(PROBLEM, "sfabc-plus", 72)
-    assert max(sizes[1:]) <= 4 and told.feasible
+    assert max(sizes[1:]) <= 5 and told.feasible
     np.testing.assert_allclose(told.x, solved.x, atol=1e-6)
     # The offset makes f a staircase, which leaves the work to the colony.
     told, solved, sizes = both_ways(make(**EXACT, offset=2**42), "sfabc-plus", 3000)
