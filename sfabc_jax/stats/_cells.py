@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 import pandas as pd
 
@@ -29,7 +30,7 @@ _GROUPING = {".": re.compile(r"[,\s'’]"), ",": re.compile(r"[.\s'’]")}
 
 
 def _plain(cell: str) -> str:
-    return cell.strip().removeprefix("'").replace("−", "-")
+    return unicodedata.normalize("NFKC", cell).strip().removeprefix("'").replace("−", "-")
 
 
 def decimal_mark(cells: pd.DataFrame, separator: str) -> str:
@@ -62,7 +63,8 @@ def typed(column: pd.Series, decimal: str) -> pd.Series:
     if not others:
         return column.map(lambda cell: numbers.get(cell, math.nan))
     other_mark = "," if decimal == "." else "."
-    if column.name in NUMBER_COLUMNS or all(
+    failed = len(others) < len(numbers) and others[0].startswith("#")  # such as #DIV/0!
+    if failed or column.name in NUMBER_COLUMNS or all(
         _number(cells[c], other_mark) is not None for c in others
     ):
         raise ValueError(

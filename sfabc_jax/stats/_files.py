@@ -92,13 +92,14 @@ def _layout(text: str) -> tuple[str, int]:
 
 
 def _cells(text: str, separator: str, start: int) -> pd.DataFrame:
-    """The table as text, indexed by line number, without empty rows and unnamed empty columns."""
+    """The table as text, indexed by line number, without empty rows or columns and a row of totals."""
     reader = _rows(text, separator)
     header = next(itertools.islice(reader, start, None))
     numbered = ((reader.line_num, row) for row in reader)
     rows = {line: row for line, row in numbered if row != header and "".join(row).strip()}
     names = [from_spreadsheet(name.strip()) for name in header]
-    names = [name.lower() if name.lower() in _KNOWN_COLUMNS - {*names} else name for name in names]
+    if "problem" not in names and "problem" in map(str.lower, names):
+        names = [name.lower() for name in names]
     width = max(place for place, name in enumerate(names, 1) if name)
     for line, row in rows.items():
         if len(row) < width or "".join(row[len(names) :]).strip():
@@ -111,7 +112,12 @@ def _cells(text: str, separator: str, start: int) -> pd.DataFrame:
         for place, (name, column) in enumerate(zip(names, columns, strict=False))
         if name or "".join(column).strip()
     }
-    return pd.DataFrame(kept, index=list(rows), dtype=object)
+    cells = pd.DataFrame(kept, index=list(rows), dtype=object)
+    if rows and {"problem", "method"} <= {*kept}:
+        problem, method = cells.iloc[-1][["problem", "method"]].str.strip()
+        if problem.lower() in ("total", "sum") and not method:
+            return cells.iloc[:-1]
+    return cells
 
 
 def _names(column: pd.Series, text: str) -> pd.Series:

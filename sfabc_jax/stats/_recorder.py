@@ -49,6 +49,8 @@ class Recorder:
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, got {problem!r}")
+        if problem.noisy:
+            raise ValueError("a Recorder cannot judge a noisy problem: its best sample is luck")
         self.problem, self.method, self.evaluations = problem, method, 0
         self._budget = math.inf
         if max_evaluations is not None:

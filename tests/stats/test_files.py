@@ -52,6 +52,11 @@ def test_a_compressed_file_and_two_files_end_to_end(tmp_path):
     pd.testing.assert_frame_equal(stats.read_csv(tmp_path / "runs.csv.gz"), twice)
 
 
+def test_a_row_of_totals_is_no_run(tmp_path):
+    data = b"problem,method,f\nTotal,sfabc,1\np,sfabc,2\nTotal,,3\n"
+    assert read(tmp_path, data)["f"].tolist() == [1, 2]
+
+
 def test_an_unclear_number_needs_its_decimal_mark(tmp_path):
     data = b"problem;f\np;1,250\n"
     with pytest.raises(ValueError, match="'1,250' on line 2 can be read in two ways"):
@@ -68,6 +73,7 @@ def test_an_unclear_number_needs_its_decimal_mark(tmp_path):
         (b"problem,f,run\np,1,0\np,2", "line 3 has 2 cells"),
         (b"problem;f\np;0,5\np;1. Mai\n", "line 3 has '1. Mai' in column 'f'"),
         (b"problem;f;cp\np;0,5;2.5\n", "line 2 has '2.5' in column 'cp'"),
+        (b"problem,cp\np,0.5\np,#DIV/0!\n", "line 3 has '#DIV/0!'"),
         (b"problem,f,f\np,1,2\n", "two columns are named 'f'"),
     ],
 )
