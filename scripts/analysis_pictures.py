@@ -18,8 +18,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(examples), {})
         for path in Path().glob("*.png"):
-            with Image.open(path) as picture:  # A palette makes the file a third of the size.
-                picture.quantize(128).save(DOCS / path.name, optimize=True)
+            with Image.open(path) as picture:  # A palette makes the file much smaller.
+                picture.convert("RGB").quantize(128).save(DOCS / path.name, optimize=True)
 
 
 if __name__ == "__main__":

@@ -52,7 +52,9 @@ def literal(name: object) -> str:
 def legend(ax: Axes, artists: Sequence[Artist], **options: Any) -> Legend:
     """Explicit labels keep a name that starts with an underscore in the legend."""
     texts = [str(artist.get_label()) for artist in artists]
-    return ax.legend(artists, texts, fontsize="small", **options)
+    return ax.legend(
+        artists, texts, fontsize="small", columnspacing=1.2, handletextpad=0.5, **options
+    )
 
 
 def only(table: pd.DataFrame, column: str) -> str:

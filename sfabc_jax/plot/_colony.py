@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from problems_jax import Problem
 from problems_jax._internals import PyTree
+from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
 from sfabc_jax._results.state import State
 from sfabc_jax.plot._axes import Style, axes, legend, literal
@@ -19,18 +20,23 @@ _REGION, _BORDER = "#cfe8d5", "#3c8d5a"
 
 
 def colony(
-    problem: Problem, state: State, *, window: ArrayLike | None = None, ax: Axes | None = None
+    problem: Problem,
+    state: State | Result,
+    *,
+    window: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The food sources over contours of f, the inequalities' region and the equalities' curves.
 
     Args:
         problem: A problem of two variables.
-        state: One run's state, from `init`, `step` or `result.state`. A source's marker shows
+        state: One run's result, or its state from `init` or `step`. A source's marker shows
             its violation Φ under that cycle's equality tolerance.
         window: `[(x1_low, x1_high), (x2_low, x2_high)]`, to look at part of the box. By
             default a variable without bounds is shown as far as the sources go.
         ax: The axes to draw on.
     """
+    state = state.state if isinstance(state, Result) else state
     variables = problem._variables
     bounds = map(variables.flatten, (problem.lower, problem.upper))
     box = np.stack(Space.of(problem).limits(*bounds), axis=-1)

@@ -23,14 +23,14 @@ def clear_legend(ax: Axes, artists: Sequence[Artist]) -> None:
     bands = [ax.transData.transform_path(p) for band in ax.collections for p in band.get_paths()]
     for place in _PLACES:
         box = legend(ax, artists, loc=place).get_window_extent()
-        box = box.padded(0.15 * box.width, 0.15 * box.height)  # A layout may shrink the axes.
+        box = box.padded(0.04 * box.width, 0.1 * box.height)  # A layout may shrink the axes.
         if box.height > ax.bbox.height / 2 or box.width > ax.bbox.width:
             break
         covers = any(path.intersects_bbox(box, filled=False) for path in lines)
         if not covers and not any(path.intersects_bbox(box) for path in bands):
             return
 
-    columns = max(min(int(ax.bbox.width / box.width * 1.15), len(artists)), 1)
+    columns = max(min(int(ax.bbox.width / box.width * 1.04), len(artists)), 1)
     box = legend(ax, artists, loc="upper center", ncols=columns, frameon=False).get_window_extent()
     if (share := 1.1 * box.height / ax.bbox.height + 0.03) <= _LARGEST_STRIP:
         scale = ax.yaxis.get_transform()

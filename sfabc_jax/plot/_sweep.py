@@ -68,11 +68,15 @@ def _levels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Each run's cell along one axis, and the labels of the cells or, for bins, their edges."""
     if values.nunique() > _MOST_LEVELS and pd.api.types.is_numeric_dtype(values):
         cells, edges = pd.qcut(values, _BINS, labels=False, retbins=True, duplicates="drop")
+        if cells.isna().any():
+            raise ValueError(f"{values.name} has missing values, which fit no bin: drop those rows")
         return cells.to_numpy(), _numbers(edges)
     cells, levels = pd.factorize(values, sort=True)
-    if pd.api.types.is_float_dtype(values):
-        return cells, _numbers(levels.to_numpy())
-    return cells, [literal(level) for level in levels]
+    is_float = pd.api.types.is_float_dtype(values)
+    labels = _numbers(levels.to_numpy()) if is_float else [literal(level) for level in levels]
+    if (cells < 0).any():  # A parameter that was left at its default has an empty cell.
+        return cells + 1, ["default", *labels]
+    return cells, labels
 
 
 def _ticks(cells: np.ndarray, labels: list[str]) -> np.ndarray:

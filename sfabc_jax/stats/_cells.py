@@ -64,8 +64,10 @@ def typed(column: pd.Series, decimal: str) -> pd.Series:
         return column.map(lambda cell: numbers.get(cell, math.nan))
     other_mark = "," if decimal == "." else "."
     failed = len(others) < len(numbers) and others[0].startswith("#")  # such as #DIV/0!
-    if failed or column.name in NUMBER_COLUMNS or all(
-        _number(cells[c], other_mark) is not None for c in others
+    if (
+        failed
+        or column.name in NUMBER_COLUMNS
+        or all(_number(cells[c], other_mark) is not None for c in others)
     ):
         raise ValueError(
             f"line {column.index[column == others[0]][0]} has {others[0]!r} in column "

@@ -92,7 +92,7 @@ def _layout(text: str) -> tuple[str, int]:
 
 
 def _cells(text: str, separator: str, start: int) -> pd.DataFrame:
-    """The table as text, indexed by line number, without empty rows or columns and a row of totals."""
+    """The table as text, by line number, without empty rows and columns or a row of totals."""
     reader = _rows(text, separator)
     header = next(itertools.islice(reader, start, None))
     numbered = ((reader.line_num, row) for row in reader)

@@ -97,11 +97,8 @@ def swept_rows(table: pd.DataFrame, parameters: list[str]) -> pd.DataFrame:
     has_value = table[parameters].notna().any(axis="columns")
     if "method" in table:
         table = table[table["method"].isin(table["method"][has_value])]
-    if table.empty or table[parameters].isna().any(axis=None):
-        raise ValueError(
-            f"{' or '.join(parameters)} has missing values, as when sweeps of different parameters "
-            f"are joined: select the rows that have them, with dropna(subset={parameters})"
-        )
+    if table.empty:
+        raise ValueError(f"no row has a value of {' or '.join(parameters)}")
     return table.reset_index(drop=True)
 
 

@@ -1,16 +1,18 @@
 """Records the run of an optimiser from another library."""
 
+import contextlib
 import functools
 import math
 import zlib
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
+from problems_jax._internals import compiled_values
 from sfabc_jax._methods.base import Range, check_size
 from sfabc_jax._results.space import Space
 from sfabc_jax.stats._runs import EQUALITY_TOLERANCE
@@ -20,6 +22,15 @@ if TYPE_CHECKING:
 
 # Optimisers ask for a whole population's constraints first, and then for its objective.
 _REMEMBERED = 10_000
+
+
+def _flat_functions(problem: Problem) -> Callable[[np.ndarray], Sequence[ArrayLike]]:
+    """`problem.evaluate` of a flat point. Its checks cost far more than a simple problem does."""
+    with contextlib.suppress(TypeError):  # JAX cannot trace the functions.
+        traced, doubts = problem._tracing()
+        if not doubts and not problem._variables.categories:
+            return functools.partial(compiled_values, traced)
+    return lambda x: problem.evaluate(problem._variables.unflatten(x))
 
 
 class Recorder:
@@ -61,6 +72,7 @@ class Recorder:
         for index, kind in variables.categories:
             self.bounds[index] = 0, len(kind.values) - 1
         self._tolerance = np.asarray(problem.eq_tolerance or EQUALITY_TOLERANCE)
+        self._functions = _flat_functions(problem)
         self._values = functools.lru_cache(_REMEMBERED)(self._evaluate)
         self._improvements: list[tuple[int, float, float]] = []  # evaluations, violation, f
         self._checksum = 0
@@ -105,8 +117,7 @@ class Recorder:
         if space.discrete.any():
             allowed = space.decode(np.clip(space.encode(x), *space.box(*self.bounds.T)))
             x = np.where(space.discrete, allowed, x)
-        values = jax.device_get(self.problem.evaluate(space.variables.unflatten(x)))
-        f, g, h = (np.asarray(value, float) for value in values)
+        f, g, h = (np.asarray(value, float) for value in self._functions(x))
         loss = space.sign * float(f)
         self.evaluations += 1
         if self.evaluations <= self._budget:

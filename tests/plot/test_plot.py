@@ -172,6 +172,8 @@ def test_plots_take_what_the_solver_returns(ax):
 
     with pytest.raises(ValueError, match="draws one run"):
         plot.colony(problem, result.state)
+    with pytest.raises(ValueError, match="draws one run"):
+        plot.colony(problem, result)
     state = jax.tree.map(lambda leaf: leaf[0], result.state)
     lines = plot.colony(problem, state, ax=Figure().subplots()).lines
     drawn = [tuple(point) for line in lines for point in line.get_xydata().tolist()]

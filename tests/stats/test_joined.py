@@ -79,8 +79,16 @@ def test_parameters_take_the_place_of_colliding_setting_numbers(make):
 def test_sweeps_of_different_parameters_stay_apart():
     runs = pd.concat([sweep(), sweep(shift=5).rename(columns={"cp": "gc"})])
     assert stats.summary(runs)["best"].tolist() == [1, 2, 6, 7]
-    with pytest.raises(ValueError, match="sweeps of different parameters"):
+    with pytest.raises(ValueError, match="name every parameter"):
         stats.sobol(runs, "cp")
+
+
+def test_a_parameter_left_at_its_default_is_one_of_its_values():
+    runs = sweep([1, 2, 3]).replace({"cp": {3.0: np.nan}})
+    assert stats.sobol(runs, "cp")["first"].item() == pytest.approx(1)
+    ax = plot.heatmap(runs, "cp", response="f", ax=axes())
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["default", "1", "2"]
+    np.testing.assert_allclose(ax.collections[0].get_array(), [[3.2, 1.2, 2.2]])
 
 
 def test_a_run_in_two_sweeps_counts_once():

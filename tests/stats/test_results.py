@@ -91,6 +91,7 @@ def test_histories_end_at_the_results_and_plots_take_results(batch):
         (lambda r: stats.table(r, parameters={"run": CP}), "another name"),
         (lambda r: stats.table({("p", "a"): r}), "no column is named"),
         (lambda r: stats.table([r, r]), "share a key"),
+        (lambda r: stats.Recorder(PROBLEM.replace(noisy=True), "de"), "noisy problem"),
         (lambda r: stats.table({}), "no results"),
         (lambda r: stats.table(r, pj.get("g24").replace(maximize=True)), "built-in problem"),
     ],
