@@ -26,16 +26,17 @@ from problems_jax._tracing.arrays import Floats, PyTree, is_traced, numpy_for
 from problems_jax._tracing.calls import UntraceableError, call, call_objective, describe, join
 from problems_jax._tracing.digest import digest
 from problems_jax._tracing.forks import check_not_forked
-from problems_jax._tracing.jaxprs import calls_python, work
+from problems_jax._tracing.jaxprs import calls_python, fingerprint, primitives, work
 from problems_jax._tracing.keys import fixed_key
 from problems_jax._tracing.layout import Layout
-from problems_jax._tracing.traced import Traced, trace
+from problems_jax._tracing.traced import Code, Traced, trace
 
 __all__ = [
     "ROLES",
     "SUITES",
     "Categories",
     "Choices",
+    "Code",
     "Doubt",
     "Floats",
     "Function",
@@ -55,6 +56,7 @@ __all__ = [
     "constraint_counts",
     "describe",
     "digest",
+    "fingerprint",
     "fixed_key",
     "instance_named",
     "is_original",
@@ -63,6 +65,7 @@ __all__ = [
     "join",
     "needs_data",
     "numpy_for",
+    "primitives",
     "records",
     "reduce_exactly",
     "trace",

@@ -9,7 +9,7 @@ import numpy as np
 
 from problems_jax import Problem
 from sfabc_jax._cli import tracing
-from sfabc_jax._sensitivity.analysis import RADIUS, at_point
+from sfabc_jax._sensitivity.analysis import NOISY, RADIUS, at_point
 from sfabc_jax._sensitivity.differences import by_differences
 from sfabc_jax._sensitivity.report import Limits, Sensitivity, Verdict
 
@@ -28,6 +28,11 @@ def find(
     problem: Problem, x: np.ndarray, inequalities: int, feasible: bool, black_box: bool
 ) -> Prices:
     """At a flat point: by differences for a black box, and for what JAX cannot differentiate."""
+    if problem.noisy:
+        message = f"Not smooth: {NOISY}"
+        return Prices(
+            verdict="NOT_SMOOTH", message=message, residual=None, evaluations=0, binding={}
+        )
 
     def values(x: np.ndarray) -> np.ndarray:
         functions = (function for function in problem._functions if function is not None)
@@ -35,7 +40,7 @@ def find(
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outputs)])
 
     if not black_box:
-        # A `while_loop` or a callback compiles, but has no second derivative.
+        # A callback compiles, but has no derivative.
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             return _summary(problem, at_point(problem, x, feasible, RADIUS), 0)
     return _summary(problem, *by_differences(problem, values, x, inequalities, feasible))

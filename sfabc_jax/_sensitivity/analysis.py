@@ -12,17 +12,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax._internals import PyTree, Variables, check_not_forked, is_traced
+from problems_jax._internals import ROLES, PyTree, Variables, check_not_forked, is_traced
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.space import Space
 from sfabc_jax._sensitivity.diagnosis import Point, diagnose
+from sfabc_jax._sensitivity.functions import Differentiable
 from sfabc_jax._sensitivity.implicit import Optimum, follow, with_derivative_of
 from sfabc_jax._sensitivity.programme import Programme
 from sfabc_jax._sensitivity.report import Limits, Sensitivity
-from sfabc_jax._sensitivity.undefined import tripwire, wired
+from sfabc_jax._sensitivity.undefined import marked, marker
 from sfabc_jax._xla.modes import own_modes
 
 RADIUS = 0.05
+NOISY = (
+    "a noisy problem has no prices or derivatives. Average its functions over a fixed batch of "
+    "keys, and solve that as a problem without noise."
+)
 
 Output = TypeVar("Output")
 
@@ -38,7 +43,8 @@ def sensitivity(problem: Problem, result: Result, *, radius: ArrayLike = RADIUS)
     fixed. The prices are $-\lambda$ and $-\mu$. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        problem: the one that was solved. `jax.hessian` must accept its functions.
+        problem: the one that was solved. JAX must be able to differentiate its functions, in
+            forward or in reverse mode. A noisy one is refused.
         result: of any method, and of one run or a batch. Only its `x` and `feasible` are read.
         radius: how far that point may lie from `result.x`, as a share of each variable's scale.
             The scale is the larger of 1 and the variable's size, but at most its bounds' width.
@@ -82,6 +88,8 @@ def with_derivatives(problem: Problem, result: Result) -> Result:
 
 
 def _programme(problem: Problem) -> Programme:
+    if problem.noisy:
+        raise ValueError(NOISY)
     lower, upper = (
         problem._variables.flatten(b, "a bound") for b in (problem.lower, problem.upper)
     )
@@ -89,7 +97,10 @@ def _programme(problem: Problem) -> Programme:
         raise ValueError("the bounds have a batch axis: map sensitivity over it with jax.vmap")
     with own_modes(), np.errstate(over="ignore"):  # a bound too large for float32 is none
         lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
-    return Programme(problem._tracing().problem, lower, upper, Space.of(problem))
+    traced = problem._tracing().problem
+    with own_modes():
+        f, g, h = map(Differentiable.of, traced.functions, ROLES, [traced.args] * 3)
+    return Programme(f, g, h, traced.args, lower, upper, Space.of(problem))
 
 
 def _flat(variables: Variables, result: Result) -> Array:
@@ -136,8 +147,8 @@ def _report(programme: Programme, point: Point, optimum: Optimum) -> Sensitivity
         lower = programme.split(at_low)[2]
         return Limits(g, h, space.variables.unflatten(lower), space.variables.unflatten(upper))
 
-    # What holds a discrete variable is not its bounds, and an equality has one price.
-    bounds = np.arange(len(point.held)) >= len(point.held) - space.variables.size
+    # A discrete variable's bounds have no price. An equality's is reported for its upper side.
+    bounds = np.arange(len(point.active)) >= len(point.active) - space.variables.size
     real = ~np.concatenate([bounds[~bounds], space.discrete])
     at_low, at_high = point.at_low & real, point.at_high & real
     rising = jnp.where(point.multipliers == 0, at_high, point.multipliers > 0) | ~bounds
@@ -145,7 +156,7 @@ def _report(programme: Programme, point: Point, optimum: Optimum) -> Sensitivity
     def prices(side: Array, binds: Array) -> Array:
         price = 0 - space.sign * jnp.where(side & real, optimum.multipliers, 0)
         exists = point.stationary & ~(point.dependent & binds)
-        return wired(jnp.where(exists, price, jnp.nan), jnp.where(exists, 0, tripwire(programme)))
+        return marked(jnp.where(exists, price, jnp.nan), jnp.where(exists, 0, marker(programme)))
 
     return Sensitivity(
         verdict=point.verdict,

@@ -21,21 +21,21 @@ _MOST_MODELS = 4
 
 
 class Model(NamedTuple):
-    """Of f, g and h, along the last axis."""
+    """A quadratic model of f, g and h, which lie along the last axis of each array."""
 
     centre: np.ndarray
     values: np.ndarray
-    slopes: np.ndarray
-    curvatures: np.ndarray
+    jacobian: np.ndarray
+    hessians: np.ndarray
 
     def __call__(self, x: jax.Array) -> jax.Array:
         move = x - self.centre
-        return self.values + move @ (self.slopes + jnp.tensordot(move, self.curvatures, 1) / 2)
+        return self.values + move @ (self.jacobian + jnp.tensordot(move, self.hessians, 1) / 2)
 
     def misses(self, other: "Model") -> bool:
         """Whether f at the other's centre is off by more than all the terms that predict it."""
         move = abs(other.centre - self.centre)
-        terms = move @ (abs(self.slopes[:, 0]) + abs(self.curvatures[..., 0]) @ move)
+        terms = move @ (abs(self.jacobian[:, 0]) + abs(self.hessians[..., 0]) @ move)
         return bool(abs(other.values[0] - self(jnp.asarray(other.centre))[0]) > terms)
 
 
@@ -123,10 +123,10 @@ def _model(
     noise = 64 * np.finfo(float).eps * (abs(centre) + abs(x / lengths) @ abs(first))
     second = np.where(abs(second) <= noise, 0, second)
     rough = abs(third).max(0) > 1e-3 * abs(first).max(0) + 1e-2 * abs(second).max((0, 1)) + noise
-    slopes, curvatures = first / lengths[:, None], second / np.outer(lengths, lengths)[..., None]
+    jacobian, hessians = first / lengths[:, None], second / np.outer(lengths, lengths)[..., None]
     met = centre == -np.inf  # an inequality that holds by any margin
-    slopes, curvatures = np.where(met, 0, slopes), np.where(met, 0, curvatures)
-    return Model(x, np.where(met, -1, centre), slopes, curvatures), rough
+    jacobian, hessians = np.where(met, 0, jacobian), np.where(met, 0, hessians)
+    return Model(x, np.where(met, -1, centre), jacobian, hessians), rough
 
 
 def _refused(report: Sensitivity, verdict: Verdict) -> Sensitivity:

@@ -10,17 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._sensitivity.programme import Programme
+from sfabc_jax._sensitivity.logarithms import to_move
+from sfabc_jax._sensitivity.programme import Programme, negligible, rounding
 
-
-def rounding(power: float = 1) -> float:
-    """The working precision's ε, to a power."""
-    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps) ** power
-
-
-def negligible() -> float:
-    """Of a singular value or a curvature. What is divided by more keeps a third of its digits."""
-    return rounding(2 / 3)
+_E_FOLDS = 4  # what counts as a large move of a variable that moves by factors
 
 
 class Units(NamedTuple):
@@ -33,7 +26,7 @@ class Units(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """In `units`, but for `hessian`."""
+    """Everything is in `units`, except `hessian`."""
 
     units: Units
     gradient: Array
@@ -53,16 +46,20 @@ class Expansion(NamedTuple):
     @property
     def error(self) -> Array:
         """The KKT residual: the largest relative error in any of the conditions."""
-        slope = self.gradient + self.multipliers @ self.normals
+        gradient = self.gradient + self.multipliers @ self.normals
         violation = jnp.maximum(jnp.maximum(self.low, -self.high), 0)
         slack = abs(jnp.where(self.multipliers > 0, self.high, self.low))
         miss = jnp.where(self.multipliers == 0, violation, slack)
         # A row of discrete variables alone is as the solver left it, which is feasible.
         miss = jnp.where(self.reach > 0, miss / self.reach, 0)
-        return jnp.maximum((abs(slope) / self.weight).max(), miss.max())
+        return jnp.maximum((abs(gradient) / self.weight).max(), miss.max())
 
     def projectors(self, rows: Array) -> tuple[Array, Array]:
-        """On the moves that keep these rows still, and on the multipliers that they leave open."""
+        """On the null spaces of these rows' Jacobian and of its transpose.
+
+        The first holds the moves that keep the rows still, and the second the changes of the
+        multipliers that leave the Lagrangian's gradient as it is.
+        """
         normals = jnp.where(rows[:, None], jnp.nan_to_num(self.normals), 0)
         left, values, right = jnp.linalg.svd(normals, full_matrices=False)
         spans = (values > 4 * negligible())[:, None]
@@ -76,24 +73,35 @@ class Expansion(NamedTuple):
 
 
 @jax.jit
-def expand(programme: Programme, x: Array, multipliers: Array) -> Expansion:
+def expand(programme: Programme, x: Array, multipliers: Array, origin: Array) -> Expansion:
+    """`origin` is that of each variable that moves by factors: see `logarithms.py`."""
     _, rows = programme.values(x)
     gradient, jacobian = jax.jacrev(programme.values)(x)
-    hessian = jax.jacfwd(programme.slope)(x, multipliers)
+    low, high = programme.limits(x)
+    # An inequality that does not bind needs no derivative.
+    is_slack = (low < rows) & (rows < high) & (multipliers == 0)
+    jacobian = jnp.where(is_slack[:, None] & ~jnp.isfinite(jacobian), 0, jacobian)
+    hessian = jax.jacfwd(programme.lagrangian_gradient)(x, multipliers)
     rough = ~jnp.isfinite(hessian)
     hessian = jnp.where(rough, 0, hessian)
 
+    plain = jnp.where(jnp.isnan(origin), programme.scale(x), programme.linear_scale(x))
     # A box far from 0 must still be many roundings wide.
-    scale = jnp.maximum(programme.scale(x), 4 * rounding(1 / 3) * abs(x))
+    scale = jnp.maximum(jnp.fmin(plain, _E_FOLDS * abs(x - origin)), 4 * rounding(1 / 3) * abs(x))
     effect = scale * (abs(gradient) + abs(multipliers) @ abs(jacobian) + abs(hessian) @ scale)
     unit_f = jnp.where(effect.max() > 0, effect.max(), 1)
-    weight = jnp.sqrt(jnp.where(effect > 0, jnp.maximum(effect / unit_f, rounding(1 / 3)), 1))
+    # A tiny effect may be mere rounding, unless the variable is just as tiny.
+    least = rounding(1 / 3) * jnp.minimum(scale / plain, 1)
+    weight = jnp.sqrt(jnp.where(effect > 0, jnp.maximum(effect / unit_f, least), 1))
     unit_x = scale / weight
     jacobian = jacobian * unit_x[None]
     length = _lengths(jacobian)
     normals = jacobian / length[:, None]
 
-    low, high = programme.limits(x)
+    def room(limits: Array) -> Array:
+        bounds = to_move(x, origin, limits[-len(x) :])
+        return jnp.concatenate([(limits - rows)[: -len(x)], bounds]) / length
+
     return Expansion(
         Units(unit_x, unit_f, length),
         gradient * unit_x / unit_f,
@@ -101,8 +109,8 @@ def expand(programme: Programme, x: Array, multipliers: Array) -> Expansion:
         hessian,
         rough,
         multipliers * length / unit_f,
-        (low - rows) / length,
-        (high - rows) / length,
+        room(low),
+        room(high),
         weight,
         abs(normals) @ weight,
     )

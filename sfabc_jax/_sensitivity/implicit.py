@@ -5,81 +5,63 @@ which asks for less. Each rule is stated in terms of the function that it differ
 derivatives are right too.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sfabc_jax._sensitivity import kkt
 from sfabc_jax._sensitivity.diagnosis import Point
 from sfabc_jax._sensitivity.programme import Programme
-from sfabc_jax._sensitivity.undefined import frozen_unless, tripwire, wired
+from sfabc_jax._sensitivity.undefined import frozen_unless, marked, marker
+from sfabc_jax._sensitivity.valleys import tilting
 
-Shift = tuple[Array, Array]
+Shift = tuple[Array, Array]  # of x and of the multipliers, in the point's units
 
 
 class Optimum(NamedTuple):
     x: Array
-    f: Array  # the user's
+    f: Array  # with the sign of the user's objective
     rows: Array
     multipliers: Array
 
 
 def follow(programme: Programme, point: Point) -> Optimum:
     """The values at the point, with their derivatives; NaN for those that do not exist."""
-    everything = tripwire(programme)
+    everything = marker(programme)
     live = frozen_unless(point.stationary, programme)
-    # Moving one of several dependent rows tears them apart, and tilting a flat valley sends x to
-    # one of its ends. In both cases f has a kink.
-    tears = tripwire(_gaps(live, point, point.x), point.dependent)
-    tilts = tripwire(live.slope(point.x, point.multipliers), point.flat)
-    f_wire = jnp.where(point.stationary, tears + tilts, everything)
-    x_wire = jnp.where(point.smooth_path, tears, everything)
+    # f has a kink for a parameter that parts dependent rows, or that tilts a flat valley.
+    parting = marker(kkt.gaps(live, point, point.x), point.dependent)
+    tilted, sliding = tilting(live, point)
+    tilt = marker(tilted.lagrangian_gradient(point.x, point.multipliers), point.flat)
+    f_mark = jnp.where(point.stationary, parting + tilt, everything)
+    x_mark = jnp.where(point.smooth_path, parting + sliding, everything)
 
-    shift = _shift(frozen_unless(point.smooth_path, programme), point)
-    x, multipliers = _shifted(point, *frozen_unless(point.smooth_path, shift))
+    shift = _root(frozen_unless(point.smooth_path, programme), point)
+    x, multipliers = kkt.shifted(point, *frozen_unless(point.smooth_path, shift))
     rows = frozen_unless(point.smooth_path, live.values(x)[1])
-    x, rows, multipliers = wired(frozen_unless(point.smooth_path, (x, rows, multipliers)), x_wire)
+    x, rows, multipliers = marked(frozen_unless(point.smooth_path, (x, rows, multipliers)), x_mark)
     f = frozen_unless(point.stationary, _envelope(live, point, x, multipliers))
-    return Optimum(x, wired(programme.space.sign * f, f_wire), rows, multipliers)
-
-
-def _gaps(programme: Programme, point: Point, x: Array) -> Array:
-    """How far each binding row is past its limit."""
-    low, high = programme.limits(point.x)
-    is_high = jnp.where(point.multipliers == 0, point.at_high, point.multipliers > 0)
-    gaps = programme.values(x)[1] - jnp.where(is_high, high, low)
-    return jnp.where(point.at_low | point.at_high, gaps, 0)
-
-
-def _shifted(point: Point, move: Array, change: Array) -> tuple[Array, Array]:
-    """x and the multipliers, after a move of the one and a change of the other, in its units."""
-    change = jnp.where(point.held, change * point.units.f / point.units.rows, 0)
-    return point.x + point.units.x * move, point.multipliers + change
-
-
-def _conditions(move: Array, change: Array, programme: Programme, point: Point) -> Array:
-    """The KKT equations of the held rows. A multiplier that they leave open stays as it is."""
-    x, multipliers = _shifted(point, move, change)
-    slope = programme.slope(x, multipliers) * point.units.x / point.units.f
-    gaps = jnp.where(point.held, _gaps(programme, point, x) / point.units.rows, 0)
-    return jnp.concatenate([slope, gaps - point.open_multipliers @ change])
+    return Optimum(x, marked(programme.space.sign * f, f_mark), rows, multipliers)
 
 
 @jax.custom_jvp
-def _shift(programme: Programme, point: Point) -> Shift:
-    """The root of the conditions: 0, since the point is one."""
+def _root(programme: Programme, point: Point) -> Shift:
+    """The shift that meets the KKT conditions: 0, since the point meets them."""
     return 0 * point.x, 0 * point.multipliers
 
 
-@_shift.defjvp
+@functools.partial(_root.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Programme, Point], tangents: tuple[Programme, Point]) -> tuple[Shift, Shift]:
     programme, point = primals
     with jax.default_matmul_precision("highest"):
-        shift = _shift(programme, point)
-        matrix = jnp.hstack([jax.jacfwd(_conditions, i)(*shift, programme, point) for i in (0, 1)])
+        shift = _root(programme, point)
+        matrix = jnp.hstack([jax.jacfwd(kkt.conditions, i)(*shift, *primals) for i in (0, 1)])
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)  # of variables that bounds hold
-        _, push = jax.jvp(lambda p: _conditions(*shift, p, point), (programme,), tangents[:1])
+        push = _tangent(lambda p: kkt.conditions(*shift, p, point), programme, tangents[0])
         move, change = jnp.split(-jnp.linalg.solve(matrix, push), [len(point.x)])
     return shift, (move, change)
 
@@ -90,16 +72,17 @@ def _envelope(programme: Programme, point: Point, x: Array, multipliers: Array) 
     return programme.values(x)[0]
 
 
-@_envelope.defjvp
+@functools.partial(_envelope.defjvp, symbolic_zeros=True)
 def _(
     primals: tuple[Programme, Point, Array, Array], tangents: tuple[Programme, Point, Array, Array]
 ) -> tuple[Array, Array]:
-    programme, point, x, multipliers = primals
+    programme, at = primals[0], primals[1:]
+    return _envelope(*primals), _tangent(lambda p: kkt.lagrangian(p, *at), programme, tangents[0])
 
-    def lagrangian(programme: Programme) -> Array:
-        return programme.values(x)[0] + (multipliers * _gaps(programme, point, x)).sum()
 
-    return _envelope(*primals), jax.jvp(lagrangian, (programme,), tangents[:1])[1]
+def _tangent(function: Callable[[Programme], Array], at: Programme, tangent: Programme) -> Array:
+    restricted, leaves, moves = kkt.of_perturbed(function, at, tangent)
+    return jax.jvp(restricted, (leaves,), (moves,))[1]
 
 
 @jax.custom_jvp

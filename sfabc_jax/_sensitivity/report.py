@@ -41,7 +41,7 @@ _MESSAGES = {
         "what moves them has no derivative. Remove those that repeat others."
     ),
     Verdict.FLAT: (
-        "Degenerate: f is flat in a direction that the limits leave free, so x has no derivative. "
+        "Degenerate: f is flat in a direction that the limits leave free, so x is not unique. "
         "Remove unused variables, or add a small quadratic term."
     ),
     Verdict.NOT_STATIONARY: (
