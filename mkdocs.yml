@@ -37,6 +37,7 @@ nav:
   - Reference:
       - api.md
       - command-line.md
+      - formats.md
       - problems.md
       - limits.md
       - internals.md

@@ -39,13 +39,15 @@ class Problem:
 
     The functions are traced when the problem is first used, with the data that they read then.
     A new `Problem` traces them again, and is compiled again only if they compute something else.
+    But JAX keeps its own trace of a function that it has seen under `jit`, `scan` or `cond`, with
+    the globals that it read then, so pass data that changes in `args`.
 
     Args:
         objective: takes `x`, or `(x, args)` when `args` is given, and returns a scalar.
         lower: the lower bounds, as an array or a pytree of arrays. `x` has their shape. None or
             an infinity stands for no bound.
         upper: the upper bounds, likewise.
-        ineq: takes the objective's arguments and returns a scalar, a list, a tuple or an array.
+        ineq: takes the objective's arguments and returns a scalar, an array or any pytree of them.
         eq: likewise.
         args: a pytree for the functions. Its arrays and numbers are traced, and the rest is static.
         integrality: True for each integer variable, shaped like the bounds.
@@ -180,7 +182,7 @@ class Problem:
         return problem
 
     def _with_wide(self, wide: Sequence[int]) -> "Problem":
-        """With these as its wide variables: a saved run goes on in the coordinates it began in."""
+        """A copy with these as its wide variables, so that a saved run keeps its coordinates."""
         leaves, static = self.tree_flatten_with_keys()
         static = static._replace(variables=replace(self._variables, wide=tuple(wide)))
         return self.tree_unflatten(static, [leaf for _, leaf in leaves])
@@ -203,7 +205,7 @@ class Problem:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], "_Static"]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
-        functions = tuple(map(_Same, self._functions))
+        functions = tuple(map(_ByIdentity, self._functions))
         static = _Static(
             functions, self._variables, self.eq_tolerance, self.maximize, self.name, self.noisy
         )
@@ -233,7 +235,7 @@ _LEAVES = ("lower", "upper", "args")
 
 
 class _Static(NamedTuple):
-    functions: tuple["_Same", ...]
+    functions: tuple["_ByIdentity", ...]
     variables: Variables
     eq_tolerance: float | tuple[float, ...] | None
     maximize: bool
@@ -242,7 +244,7 @@ class _Static(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Same:
+class _ByIdentity:
     """Compares functions by identity: a callable object that holds arrays has no usable `==`."""
 
     function: Any
@@ -253,7 +255,7 @@ class _Same:
         return (id(self.function),)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self._identity() == other._identity()
+        return isinstance(other, _ByIdentity) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
         return hash(self._identity())

@@ -120,7 +120,7 @@ def trace_problem(
     noisy: bool,
     cache: TraceCache,
 ) -> Tracing:
-    """From `cache` if it holds a trace for such `args`, under today's modes of JAX."""
+    """Traces the functions, unless `cache` holds a trace for such `args` and JAX settings."""
     modes = tuple(getattr(jax.config, name) for name in _MODES)
     failure = None
     for split in splits(args):

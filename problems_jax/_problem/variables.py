@@ -31,8 +31,8 @@ class Variables(Layout):
     # Beside categories, `choices` as the user's own objects: True, and not 1.0.
     originals: tuple[tuple[int, Categories], ...] = ()
     # These two follow from the bounds.
-    wide: tuple[int, ...] = ()  # a bound is missing, or so far off that it says nothing of scale
-    narrow: tuple[int, ...] = ()  # too close together for the log scale to matter
+    wide: tuple[int, ...] = ()  # a bound is missing, or too far off to tell the variable's scale
+    narrow: tuple[int, ...] = ()  # on a log scale, but with bounds too close for that to matter
 
     @property
     def names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""A user's function as what it computes today, so that compiled code is never out of date.
+"""A user's function as a jaxpr, so that a compiled program is reused exactly when it is right.
 
 JAX knows a function by its identity: it misses a change in the data that the function reads, and
 compiles the same code in a new `lambda` again. A `Traced` is known by its equations instead.
@@ -68,10 +68,10 @@ class Traced:
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         """A noisy function whose last input, the key, is left out gets a fixed one."""
-        code, moving, leaves = self.code, iter(self.closed_over), jax.tree.leaves(inputs)
+        code, closed_over, leaves = self.code, iter(self.closed_over), jax.tree.leaves(inputs)
         if len(leaves) < len(code.jaxpr.invars):
             leaves.append(fixed_key())
-        consts = [next(moving) if const is None else const for const in code.consts]
+        consts = [next(closed_over) if const is None else const for const in code.consts]
         outputs = jax.core.eval_jaxpr(code.jaxpr, consts, *leaves)
         return jax.tree.unflatten(code.structure, outputs)
 
@@ -104,7 +104,7 @@ def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Trac
             "Does each variable have its bounds?"
         )
     fixed: list[np.ndarray | None] = []
-    moving = []
+    closed_over = []
     for const, variable in zip(closed.consts, jaxpr.constvars, strict=True):
         small = jaxprs.is_plain(const) and np.size(const) <= _LARGEST_CONSTANT
         if small or (jaxprs.is_plain(const) and not isinstance(const, jax.Array)):
@@ -112,10 +112,10 @@ def trace(function: Callable[..., PyTree], name: str, *examples: PyTree) -> Trac
                 const = np.array(const, variable.aval.dtype)  # type: ignore[attr-defined]
         fixed.append(const if small else None)
         if not small:
-            moving.append(const)
+            closed_over.append(const)
     if hasattr(jaxpr, "with_consts"):  # from jax 0.12 on, a jaxpr holds on to its constants
         jaxpr = jaxpr.with_consts([None] * len(fixed))
-    return Traced(moving, Code(jaxpr, fixed, jax.tree.structure(shapes)))
+    return Traced(closed_over, Code(jaxpr, fixed, jax.tree.structure(shapes)))
 
 
 @contextlib.contextmanager

@@ -73,7 +73,7 @@ def _derivatives(traced: Traced, args: list[Floats]) -> tuple[Hashable, ...]:
     def values(*inputs: Array) -> list[Array]:
         return [_call(traced.code, inputs[0], *inputs)]
 
-    leaves = [traced.code.jaxpr.invars[0].aval, *args, *traced.closed_over]
+    leaves: list[Floats] = [traced.code.jaxpr.invars[0].aval, *args, *traced.closed_over]
     examples = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     kinds = _reverse(values), _forward(values), _forward(_reverse(values))
     jaxprs = [jaxpr_if_possible(kind, *examples) for kind in kinds]

@@ -52,7 +52,7 @@ def of_perturbed(
 
     def restricted(values: list[Array]) -> PyTree:
         given = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | given).values()))
 
     return restricted, [leaves[i] for i in moving], list(moving.values())
 

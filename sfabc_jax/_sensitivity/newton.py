@@ -1,6 +1,6 @@
 """Settles the point that a search found on the KKT point beside it.
 
-A colony leaves x right to a few digits, a little inside its constraints and at the edge of the
+A search leaves x right to a few digits, a little inside its constraints and at the edge of the
 equalities' band. Which limits bind cannot be read off such a point, and derivatives taken there
 have its error. A few steps of sequential quadratic programming decide the one and remove the other.
 """
@@ -38,7 +38,7 @@ class _Stepping(NamedTuple):
     multipliers: Array
     error: Array  # of `reached`
     steps: Array
-    idle: Array  # the steps that gained little, since the error has been small
+    idle: Array  # how many steps have gained little since the error became small
     done: Array
 
 
