@@ -14,6 +14,8 @@ from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, check_size
 from sfabc_jax._xla.modes import enable_x64
 
+_LARGEST_BATCH = 2**15  # that a colony can fill
+
 
 def variables_only(lower: PyTree, upper: PyTree, **kinds: Any) -> Problem:
     """A problem that only describes the variables."""
@@ -56,6 +58,7 @@ class Arguments(NamedTuple):
             x0 = variables.unflatten(variables.flatten(x0, "x0"))
         if batch_size is not None:
             batch_size = check_size("batch_size", batch_size, COUNT)
+            method = method._for_batches(min(batch_size, _LARGEST_BATCH))
         return cls(problem, key, method, x0, jax.device_get(stops), bool(cache), batch_size)
 
     def job(self) -> Job:

@@ -37,6 +37,8 @@ class AskTell:
             unordered categories, and an array that holds one has the dtype `object`.
         eq_tolerance: how near 0 the equalities must be: one number, or one for each.
         maximize: seek the largest value instead.
+        noisy: the values are random, and their expectations are what counts. Points are sampled
+            again, and the result holds the means of fresh samples at its x.
         x0: a point, or up to `sn` points along a leading axis, to be among the first sources.
         max_evaluations: stop at this many points.
         target: stop at a feasible point whose f is at least this good.
@@ -66,6 +68,7 @@ class AskTell:
         choices: Choices | None = None,
         eq_tolerance: ArrayLike | None = None,
         maximize: bool = False,
+        noisy: bool = False,
         x0: PyTree = None,
         max_evaluations: int | None = None,
         target: float | None = None,
@@ -82,6 +85,7 @@ class AskTell:
             choices=choices,
             eq_tolerance=eq_tolerance,
             maximize=maximize,
+            noisy=noisy,
         )
         arguments = Arguments.of(
             problem,

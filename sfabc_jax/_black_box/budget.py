@@ -14,12 +14,13 @@ from collections.abc import Callable
 import numpy as np
 
 from sfabc_jax._black_box.staged.run import Run
-from sfabc_jax._loop.job import COUNT
+from sfabc_jax._loop.job import COUNT, Job
 
 _DRIFT = 0.05  # of what is left: a plan that is off by less is kept
 _REFUNDS = 100, 200_000  # the most: for each point of the budget, and in all
 _SPARE = 0.03  # of the time, for making the result
 _WINDOW = 64  # the latest requests, by which the next are judged
+_USUAL_POINTS = 200_000  # until a point has been timed
 _FEWEST = 7  # requests, before their median is free of compiling
 _USUAL_OVERHEAD = 1e-3  # seconds a request, until then
 
@@ -41,7 +42,9 @@ class Budget:
     @property
     def for_search(self) -> int | None:
         """The points to plan for at first."""
-        return None if self._points is None else int(self._points - self._reserve(self._points))
+        if self._points is None:
+            return None if self.deadline == math.inf else _USUAL_POINTS
+        return int(self._points - self._reserve(self._points))
 
     def points_left(self, run: Run, rejected: int) -> float:
         """With the reserve. A search that is never allowed a call must still end."""
@@ -53,6 +56,11 @@ class Budget:
     def record(self, points: int, evaluating: float, overhead: float) -> None:
         """The seconds that a request spent in the user's functions, and in the method."""
         self._timings.append((points, evaluating, overhead))
+
+    def begun_again(self, run: Run) -> Run:
+        """For a run that has been told nothing. Its first points stay the same."""
+        points = max(self._points_in_time(run), run.job.method.sn)
+        return Run.begin(_with_budget(run.job, min(points, int(run.job.stop.max_evaluations))))
 
     def replanned(self, run: Run, rejected: int, cycles: int | None) -> Run:
         """For a run between two cycles, of which the user may have allowed only `cycles`."""
@@ -83,16 +91,20 @@ def _is_near(planned: np.ndarray | None, wanted: int, done: int) -> bool:
     return planned is not None and abs(int(planned) - wanted) <= _DRIFT * (wanted - done)
 
 
+def _with_budget(job: Job, points: float) -> Job:
+    stop = job.stop._replace(max_evaluations=np.asarray(points, np.int32))
+    return dataclasses.replace(job, stop=stop)
+
+
 def _with_plan(run: Run, budget: int, cycles: int | None) -> Run:
     """A resumed run keeps its old plan if that is the larger, so the old one is cleared."""
     assert run.counts is not None
     state = run.state(keep_g=True)
     colony = state._colony._replace(mcn=0 * state._colony.mcn, budget=0 * state._colony.budget)
     job = dataclasses.replace(
-        run.job,
+        _with_budget(run.job, budget),
         start=dataclasses.replace(state, _colony=colony),
         x0=None,
-        stop=run.job.stop._replace(max_evaluations=np.asarray(budget, np.int32)),
         mcn=None if cycles is None else np.asarray(cycles, np.int32),
     )
     return Run.resume(job, run.counts)

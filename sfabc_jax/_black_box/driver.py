@@ -1,9 +1,8 @@
 """Takes a black box through a search, a cycle at a time, and loses nothing to an exception."""
 
 import contextlib
+import math
 import time
-
-import numpy as np
 
 from sfabc_jax._black_box.arguments import Arguments
 from sfabc_jax._black_box.black_box import BlackBox, Finished
@@ -18,10 +17,9 @@ class Driver:
 
     def __init__(self, arguments: Arguments, box: BlackBox, budget: Budget | None = None) -> None:
         self.request, self.box, self.budget = Request.first(arguments), box, budget
-        self.flying = np.ones(arguments.method.sn, bool)  # False for the sources that have retired
         self._was_cut_short = False  # by the deadline, within a block
-        if budget is not None:
-            box.deadline = budget.deadline
+        box.deadline = math.inf if budget is None else budget.deadline
+        self._is_untimed = box.deadline < math.inf
 
     @property
     def ran_out_of_time(self) -> bool:
@@ -46,6 +44,8 @@ class Driver:
 
     def _answer(self) -> None:
         request, points, began = self.request, self.request.points, time.monotonic()
+        if self._is_untimed:
+            points = points[: request.arguments.batch_size or 1]
         finished: Finished = {}
         try:
             values = self.box.evaluate(points, finished)
@@ -59,14 +59,15 @@ class Driver:
         if self.budget is not None:
             self.budget.record(len(points), evaluated - began, time.monotonic() - evaluated)
             self._replan(self.budget)
-        run = request.run
-        is_colony = run.phase == 0 and len(run.wanted) == len(self.flying)
-        if is_colony and len(self.request.points):  # a budget may cut the last flight short
-            self.flying = run.wanted
+            self._is_untimed = False
 
     def _replan(self, budget: Budget) -> None:
         arguments, run, _, cache, answered = self.request
-        if not run.tables and not answered:  # nothing of this cycle has been told
+        if self._is_untimed and answered:  # the size of the first block follows the budget
+            again = Request.at(arguments, budget.begun_again(run), cache)
+            if len(again.needed) >= len(answered.f):
+                self.request = again.told(answered)
+        elif not run.tables and not answered:  # nothing of this cycle has been told
             replanned = budget.replanned(run, self.box.rejected, arguments.method.mcn)
             if replanned is not run:
                 self.request = Request.at(arguments, replanned, cache)

@@ -103,6 +103,8 @@ class Request(NamedTuple):
         """Repeats a run in which every point has failed, with this many constraints."""
         old = self.run
         run = Run.begin(dataclasses.replace(self.arguments.job(), stop=old.job.stop))
+        if old.evaluations:  # the budget, and with it the first block, may have grown since
+            run = run._replace(wanted=run.wanted & (np.arange(len(run.wanted)) < old.evaluations))
         while 0 < len(run.points) <= old.evaluations - run.evaluations:
             run = _told(run, Evaluations.failures(len(run.points), counts))
         if np.array_equal(run.wanted, old.wanted):

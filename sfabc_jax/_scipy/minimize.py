@@ -50,6 +50,7 @@ def minimize(
     choices: Choices | None = None,
     eq_tolerance: ArrayLike | None = None,
     maximize: bool = False,
+    noisy: bool = False,
     seed: Seed = None,
     rng: Seed = None,
     max_evaluations: int | None = None,
@@ -94,6 +95,9 @@ def minimize(
         eq_tolerance: how nearly the equalities must hold: one number, or one for each. By default
             the method's `tolerance`.
         maximize: seek the largest value instead.
+        noisy: the values are random, and their expectations are what counts. Points are sampled
+            again, and the result holds the means of fresh samples at its x, with the standard
+            error of `fun` as `fun_error`. It takes no `cache`, `polish`, `tol` or `jit`.
         seed: an integer, a NumPy `Generator` or `RandomState`, or a JAX key.
         rng: another name for `seed`.
         max_evaluations: stop at this many points. By default the method's budget, about 230,000.
@@ -148,6 +152,7 @@ def minimize(
         choices=choices,
         eq_tolerance=eq_tolerance,
         maximize=maximize,
+        noisy=noisy,
     )
     variables = problem._variables
     objective = UserFunction.of(fun, args, "the objective").labelled(variables)
@@ -157,6 +162,11 @@ def minimize(
     max_time, timeout = _seconds("max_time", max_time), _seconds("timeout", timeout)
     check_workers(workers, timeout)
     finish = Polish.read(polish, constraints)
+    if noisy and (finish or test or jit):
+        raise ValueError(
+            "noisy=True takes no polish, tol, atol or jit, which trust a single value: drop them. "
+            "To compile a noisy function, give it a key in a Problem, and use solve."
+        )
     if max_evaluations is not None:
         max_evaluations = check_size("max_evaluations", np.asarray(max_evaluations).item(), COUNT)
     budget = Budget(

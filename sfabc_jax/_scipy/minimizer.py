@@ -92,7 +92,7 @@ class Minimizer:
         return result
 
     def _so_far(self) -> SearchResult:
-        return SearchResult.of(*self._driver.request.run_so_far().verdict(), self._driver.flying)
+        return SearchResult.of(*self._driver.request.run_so_far().verdict())
 
     def _report(self, result: SearchResult, ending: Ending | None) -> "OptimizeResult":
         space, box = self._driver.request.run.job.space, self._driver.box

@@ -9,6 +9,7 @@ import numpy as np
 from sfabc_jax._black_box.black_box import UNCALLED
 from sfabc_jax._black_box.constraints import Sides
 from sfabc_jax._black_box.values import best_first
+from sfabc_jax._methods.plus.state import Extra
 from sfabc_jax._results.result import Result, Status
 from sfabc_jax._results.space import Space
 
@@ -38,7 +39,9 @@ class Population(NamedTuple):
     z: np.ndarray
     f: np.ndarray
     violation: np.ndarray
-    flying: np.ndarray  # False for those that a method has retired
+    flying: (
+        np.ndarray
+    )  # False for those that a method has retired, and for all until they make a colony
 
     def led_by(self, best: Result) -> "Population":
         """With the best point in row 0. If it is no source, it takes the place of the worst."""
@@ -53,7 +56,9 @@ class Population(NamedTuple):
 
     @property
     def energies(self) -> np.ndarray:
-        """As SciPy's test of convergence takes them."""
+        """As SciPy's test of convergence takes them. The best point alone has not converged."""
+        if not self.flying[1:].any():
+            return np.array([np.inf])
         return np.where(self.violation > 0, np.inf, self.f)[self.flying]
 
     @np.errstate(all="ignore")
@@ -84,9 +89,13 @@ class SearchResult(NamedTuple):
     population: Population
 
     @classmethod
-    def of(cls, best: Result, violations: np.ndarray, flying: np.ndarray) -> "SearchResult":
-        sources = best.state._colony.sources
-        columns = map(np.asarray, (sources.x.T, sources.f, violations, flying))
+    def of(cls, best: Result, violations: np.ndarray) -> "SearchResult":
+        sources, extra = best.state._colony.sources, best.state._colony.extra
+        drawn = flying = np.ones(len(violations), bool)
+        if isinstance(extra, Extra):  # its sources are drawn late, and retire early
+            in_use = np.arange(len(violations)) < np.asarray(extra.epoch.size)
+            drawn, flying = in_use | (violations < np.inf), in_use & (extra.epoch.kept == 0)
+        columns = (np.asarray(c)[drawn] for c in (sources.x.T, sources.f, violations, flying))
         return cls(best, Population(*columns).led_by(best))
 
     def with_better(self, new: Candidate) -> "SearchResult":
@@ -118,6 +127,7 @@ class SearchResult(NamedTuple):
         return OptimizeResult(
             x=np.array(space.labelled(np.asarray(best.x))),
             fun=_with_infinities(space.sign * best.f)[()],
+            fun_error=float(best.f_error),
             success=feasible and (ending is None or ending in _SUCCESSES),
             status=int(status),
             message=message,

@@ -68,7 +68,7 @@ def minimize_traced(
     space, best = result.state._space, result.state._colony.best
     z = best.x[:, abs(space.decode(best.x.T) - result.x).sum(1).argmin()]
     inner = dataclasses.replace(result, x=z, f=space.sign * result.f, eq=space.encode_h(result.eq))
-    found = SearchResult.of(inner, violations, np.ones(len(violations), bool))
+    found = SearchResult.of(inner, violations)
     report = found.report(space, sides, int(result.evaluations), None)
     # XLA's x is the one that was evaluated, and NumPy may decode it otherwise.
     report.x = report.population[0] = np.array(problem.labelled(result.x))

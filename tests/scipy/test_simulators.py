@@ -88,6 +88,9 @@ def test_returned_constraints_under_jit():
         ({"max_time": "1h"}, "max_time must"),
         ({"max_time": 1, "jit": True}, "drop.*max_time"),
         ({"batch_size": 0}, "batch_size must"),
+        ({"noisy": True, "cache": True}, "noisy.*drop cache"),
+        ({"noisy": True, "polish": True}, "noisy=True takes no polish"),
+        ({"noisy": True, "tol": 0.1}, "noisy=True takes no polish, tol"),
     ],
 )
 def test_mistakes_are_named(options, message):
@@ -145,6 +148,25 @@ def test_no_block_is_larger_than_batch_size_even_in_the_polish(options):
     assert max(sizes) == 4 and sum(sizes) == result.nfev > 240 and result.fun < 1e-12
 
 
+def test_a_large_batch_is_kept_full():
+    sizes = []
+
+    def fun(x):
+        sizes.append(x.shape[1])
+        return simulate(x)
+
+    options = {"returns_constraints": True, "vectorized": True, "method": "sfabc-plus", "seed": 0}
+    result = sf.minimize(fun, BOX, batch_size=200, max_evaluations=4000, **options)
+    assert max(sizes) == 200 and len(sizes) <= 30 and result.fun == pytest.approx(BEST, abs=1e-6)
+
+
+def test_a_lone_x0_is_not_a_colony_that_has_converged():
+    options = {"returns_constraints": True, "method": sf.SFABCPlus(), "x0": [2, 0, 0.5], "seed": 0}
+    result = sf.minimize(simulate, BOX, tol=0.01, max_evaluations=40, **options)
+    assert result.nfev == 40
+    assert result.population_energies.tolist() == list(map(sphere, result.population))
+
+
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
 def test_points_that_keep_feasible_rejects_cost_nothing(method):
     fun = Recorder()
@@ -189,14 +211,19 @@ def test_max_time_paces_the_search_to_end_feasible(slow, seconds, options):
     assert result.fun == pytest.approx(BEST, abs=1e-6 if is_polished else 0.05)
 
 
+def test_a_short_max_time_is_not_spent_on_random_points(slow):
+    options = {"returns_constraints": True, "method": "sfabc-plus", "seed": 0}
+    result = sf.minimize(slow(simulate, lambda now: 60), BOX, max_time=3600, **options)
+    assert result.nfev < 60 and result.success and result.fun == pytest.approx(BEST, abs=1e-4)
+
+
 def test_max_time_ends_within_the_first_block_and_yields_to_other_limits(slow):
     fun = slow(sphere, lambda now: 1)
     result = sf.minimize(fun, BOX, max_time=7.5, seed=0)
     assert result.nfev == 7 and result.success and result.fun == sphere(result.x)
     for limit in ({"max_evaluations": 300}, {"target": 0.01}, {"maxiter": 5}):
-        timed, plain = (
-            sf.minimize(fun, BOX, seed=0, max_time=seconds, **limit) for seconds in (1e5, None)
-        )
+        timed = sf.minimize(fun, BOX, seed=0, max_time=1e5, **limit)
+        plain = sf.minimize(fun, BOX, seed=0, **limit)
         assert (timed.nfev, timed.message) == (plain.nfev, plain.message)
 
 
