@@ -13,13 +13,12 @@ CORES = sorted(os.sched_getaffinity(0))
 
 
 def start_jax(cores: int = 1) -> None:
-    """float64 on that many cores, a device each. Call it before JAX is used."""
+    """float64 on that many cores. Call it before JAX is used."""
     os.sched_setaffinity(0, CORES[:cores])
     import jax
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_num_cpu_devices", cores)
 
 
 def machine() -> str:

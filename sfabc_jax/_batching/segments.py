@@ -3,6 +3,7 @@
 Their lengths follow the clock and change no result: each is a call of one compiled program.
 """
 
+import contextlib
 import functools
 import math
 import time
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from problems_jax._internals import PyTree
-from sfabc_jax._batching import placement
+from sfabc_jax._batching import detached, placement
 from sfabc_jax._batching.calls import Call, calls, compiler_options
 from sfabc_jax._batching.program import Program, check_fits, in_order
 from sfabc_jax._batching.progress import bar
@@ -59,15 +60,18 @@ class _Share(NamedTuple):
 def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list[Result]:
     """A KeyboardInterrupt carries the results so far, or None, as its `partial_result`."""
     start, cores = jobs[0].start, usable_cores(program, jobs)
-    shape = start.cycle.shape if isinstance(start, State) else (program.runs or 1,)
-    if program.runs is None and not isinstance(start, State):
+    shape = (
+        start.cycle.shape if isinstance(start, State) else (program.runs,) if program.runs else ()
+    )
+    if not shape and not isinstance(start, State):
         program = program._replace(devices=program.devices[:1])
     for job in jobs:
         check_fits(program, job, math.prod(shape))
     shares = Shares.of(math.prod(shape), cores if len(shape) == 1 else 1, fewest_runs(jobs))
     program = program._replace(runs=program.runs and shares.size, cores=1)
     placed = placement.placer(jobs, program.devices)
-    groups = calls(program, jobs)
+    is_costly = any(job.functions.are_costly for job in jobs)
+    groups: list[list[Call]] = []
     outputs: list[Result] = []
 
     def results() -> list[Result]:
@@ -81,11 +85,15 @@ def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list
         return programs.executable(in_order, kept, (joined,), program.devices, {})(joined)
 
     try:
-        with bar(progress, len(jobs)) as show:
+        with bar(progress, len(jobs)) as show, contextlib.ExitStack() as stack:
+            apart = detached.pays(program, jobs, shape)
+            traced = [stack.enter_context(detached.detached(program, jobs[0]))] if apart else jobs
+            groups = calls(program, traced)
             alone = cores == 1 or len(jobs) == len(shares.firsts) == 1
             begun = [s for g in groups for s in _begun(program, jobs, g, shares, placed, alone)]
-            is_costly = any(job.functions.are_costly for job in jobs)
-            for outputs in _segments(program, begun, placed, cores, is_costly):
+            # Ctrl-C cannot reach a thread during a call, which matters unless the call is short.
+            workers = 0 if alone and not is_costly and not apart else cores
+            for outputs in _segments(program, begun, placed, workers, is_costly):
                 show(outputs)
     except KeyboardInterrupt as error:
         vars(error)["partial_result"] = results() if outputs else None
@@ -118,16 +126,16 @@ def _segments(
     program: Program,
     shares: list[_Share],
     placed: Callable[[PyTree], PyTree],
-    cores: int,
+    workers: int,
     is_costly: bool,
 ) -> Iterator[list[Result]]:
+    """Without workers, the calling thread makes the calls."""
+
     def advance(cycles: int) -> float:
         """Gives the seconds that it took."""
         started = time.perf_counter()
         works = [functools.partial(share.advanced, cycles, placed) for share in shares]
-        # Ctrl-C cannot reach a thread during a call, which matters unless the call is short.
-        in_place = not is_costly and min(cores, len(works)) == 1
-        shares[:] = [work() for work in works] if in_place else on_cores(works, cores)
+        shares[:] = on_cores(works, workers) if workers else [work() for work in works]
         return time.perf_counter() - started
 
     for share in shares:

@@ -1,10 +1,11 @@
 """Work on other threads. XLA releases the GIL to compile and to run, but tracing holds it."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -20,6 +21,22 @@ def count_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@functools.cache
+def inline_cpu() -> jax.Device:
+    """A CPU that works on the calling thread.
+
+    JAX's own hands each call to another thread, which takes longer than many a stage, and only a
+    global setting changes that. An accelerator's round trip would be longer still.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (ImportError, TypeError):  # jaxlib does not promise to keep this
+        return jax.local_devices(backend="cpu")[0]
 
 
 def in_a_thread(work: Callable[[], T]) -> Future[T]:

@@ -14,7 +14,7 @@ from sfabc_jax._black_box.staged.packing import Layout, Packed, layout_of, repac
 from sfabc_jax._xla import one_kernel, programs
 from sfabc_jax._xla.modes import enable_x64, own_modes
 from sfabc_jax._xla.options import NO_LIBRARY, OLDER_EMITTERS, QUICK, Options
-from sfabc_jax._xla.threads import in_a_thread
+from sfabc_jax._xla.threads import in_a_thread, inline_cpu
 
 Shape = tuple[int, int]
 
@@ -52,7 +52,7 @@ class Stage:
     def _load_or_compile(
         self, layout: Layout, static: tuple[Hashable, ...], table: Shape
     ) -> programs.Executable:
-        device, function = _near_python(), self._function
+        device, function = inline_cpu(), self._function
 
         def stage(data: jax.Array) -> tuple[jax.Array, Layout]:
             source = Packed(data, layout)  # type: ignore[arg-type]
@@ -80,19 +80,3 @@ def _plain_settings() -> Iterator[None]:
     """The checks that a user has switched on are meant for the user's code."""
     with enable_x64(True), own_modes(), jax.disable_jit(False), jax.check_tracer_leaks(False):
         yield
-
-
-@functools.cache
-def _near_python() -> jax.Device:
-    """A CPU that works on the calling thread.
-
-    JAX's own hands each call to another thread, which takes longer than many a stage, and only a
-    global setting changes that. An accelerator's round trip would be longer still.
-    """
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
-        return client.local_devices()[0]
-    except (ImportError, TypeError):  # jaxlib does not promise to keep this
-        return jax.local_devices(backend="cpu")[0]
