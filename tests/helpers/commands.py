@@ -13,17 +13,22 @@ import pandas as pd
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 300
 
-# The real command, except that it may hang after saving some chunks, so that a kill always comes
-# in the middle, and that Gloo listens on loopback whatever this machine's name resolves to.
-_LAUNCHER = """
-import functools, itertools, os, sys, time
+# Gloo then listens on loopback, whatever this machine's name resolves to.
+ON_LOOPBACK = """
+import functools, sys
 from jax._src.lib import _jax
-from sfabc_jax._cli import main
-from sfabc_jax._studies.folder import Folder
 
 _jax.make_gloo_tcp_collectives = functools.partial(
     _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
 )
+"""
+# The real command, except that it may hang after saving some chunks, so that a kill always comes
+# in the middle.
+_LAUNCHER = f"""{ON_LOOPBACK}
+import itertools, os, time
+from sfabc_jax._cli import main
+from sfabc_jax._studies.folder import Folder
+
 save, saved = Folder.save_chunk, itertools.count()
 
 def save_or_hang(*args):
