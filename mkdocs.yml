@@ -18,6 +18,7 @@ nav:
       - sfabc-plus.md
       - own-method.md
       - jax.md
+      - noise.md
       - gradients.md
       - gpu.md
       - scaling.md

@@ -74,7 +74,7 @@ class Padded:
 
         if self.chosen is not None:
             return lax.switch(self.chosen[0], [lambda m=m: of(m, block) for m in self.members])
-        parts = (jnp.split(leaf, len(self.members), -1) for leaf in block)
+        parts = (jnp.split(leaf, len(self.members), -1) for leaf in block[:2])
         shares = map(of, self.members, map(Block, *parts))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *shares)
 
@@ -162,7 +162,8 @@ def buckets(jobs: list[Job], variant: Variant) -> tuple[Bucket, ...]:
             if not job.method._can_be_padded
             else variant != "cpu" or _size_class(member.shape)
         )
-        groups[kin, job.functions.keeps_g][position] = member
+        alone = position if job.space.noisy else None
+        groups[kin, job.functions.keeps_g, alone][position] = member
     return tuple(
         Bucket(tuple(group), tuple(group.values()) if len(group) > 1 else ())
         for group in groups.values()

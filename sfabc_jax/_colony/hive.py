@@ -31,6 +31,7 @@ class Hive:
     variant: Variant = field(default="cpu", metadata={"static": True})
     # The number of equalities of each problem, where several lie side by side with equal lanes.
     equalities: tuple[int, ...] = field(default=(), metadata={"static": True})
+    noisy: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def build(

@@ -28,6 +28,16 @@ class Points(NamedTuple):
         return jax.tree.map(lambda old, fresh: jnp.where(where, fresh, old), self, new)
 
 
+class Estimate(NamedTuple):
+    """A noisy problem's fresh samples at the point that each run would return."""
+
+    mean: Points  # (runs,), with g
+    squares: jax.Array  # of the deviations from it, summed: a row for f, each g and each h
+    samples: jax.Array
+    needed: jax.Array  # the samples that the search leaves for the end of the budget
+    final: jax.Array  # in this cycle the run does not search, but only samples
+
+
 class Colony(NamedTuple):
     sources: Points
     trials: jax.Array  # (lanes,): failed attempts to improve each source
@@ -45,3 +55,4 @@ class Colony(NamedTuple):
     evaluations: jax.Array
     improved_at: jax.Array  # the cycle of the last improvement, kept only when stopping on a stall
     extra: object  # a method's own pytree; each leaf ends in an axis that is a multiple of the runs
+    estimate: Estimate | None = None

@@ -20,6 +20,7 @@ from problems_jax._internals import (
     UntraceableError,
     calls_python,
     describe,
+    fixed_key,
     is_traced,
     join,
 )
@@ -94,7 +95,9 @@ class Probes:
 
     def _values(self, part: int, points: np.ndarray) -> np.ndarray:
         with _now():
-            return np.asarray(_compiled()(self.traced.functions[part], points, self.traced.args))
+            key = fixed_key() if self.problem.noisy else None
+            function, args = self.traced.functions[part], self.traced.args
+            return np.asarray(_compiled()(function, points, args, key))
 
     def _differs(self, part: int, points: np.ndarray, plain: list[PyTree]) -> bool:
         """Whether the Python function, given NumPy's numbers, contradicts its trace."""
@@ -103,7 +106,8 @@ class Probes:
         for x, traced in zip(plain, self._values(part, points), strict=True):
             # An error says only that the function needs JAX's arrays.
             with contextlib.suppress(Exception), _now(), np.errstate(all="ignore"):
-                output = function(x) if args is None else function(x, args)
+                keys = [fixed_key()] if self.problem.noisy else []
+                output = function(x, *[args] * (args is not None), *keys)
                 values = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
                 if not _agree(values.astype(traced.dtype), traced):
                     return True
@@ -123,8 +127,10 @@ def _compiled() -> Callable[..., jax.Array]:
     return jax.jit(_at_points, compiler_options=light_options(0))
 
 
-def _at_points(function: Traced, points: jax.Array, args: list[jax.Array]) -> jax.Array:
-    return jax.vmap(lambda x: join(jax.tree.leaves(function(x, args))))(points)
+def _at_points(
+    function: Traced, points: jax.Array, args: list[jax.Array], key: jax.Array | None
+) -> jax.Array:
+    return jax.vmap(lambda x: join(jax.tree.leaves(function(x, args, key))))(points)
 
 
 @np.errstate(all="ignore")

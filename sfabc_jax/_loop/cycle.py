@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from problems_jax._internals import Floats
-from sfabc_jax._colony import bees, moves
+from sfabc_jax._colony import bees, estimates, moves
 from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
+from sfabc_jax._loop import sampling
 from sfabc_jax._loop.evaluation import Block, Evaluator, Needs, as_points
-from sfabc_jax._loop.stopping import Stop
+from sfabc_jax._loop.stopping import Stop, is_sampled
 from sfabc_jax._methods.base import Method
 from sfabc_jax._xla.variants import by_variant
 
@@ -29,6 +30,10 @@ class Search(NamedTuple):
     stop: Stop
     valid: jax.Array  # (runs,): False where a traced input is out of range
 
+    @property
+    def phases(self) -> tuple[Phase, ...]:
+        return self.method._phases + sampling.PHASES * self.hive.noisy
+
     def first_flight(self, x0: jax.Array | None) -> Flight:
         """Random sources, the first of which are x0, (runs or 1, points, variables)."""
         hive = self.hive
@@ -40,6 +45,8 @@ class Search(NamedTuple):
             given = given.reshape(-1, len(x)).T
             x = jnp.where(jnp.isnan(given), x, moves.clip(given, hive.lower, hive.upper))
         budget = self.stop.max_evaluations
+        if budget is not None and hive.noisy:
+            budget = budget - sampling.reserve(self.method, budget)
         count = jnp.asarray(self.method._first_count(hive, count, budget))
         count = count if budget is None else jnp.minimum(count, budget)
         return self._grant(Flight(x), jnp.where(self.valid, count, 0))
@@ -81,6 +88,10 @@ class Search(NamedTuple):
             improved_at=zero + cycle,
             extra=None,
         )
+        if hive.noisy:
+            top = best_of(found, hive.runs, self.method.tolerance)
+            needed = sampling.reserve(self.method, colony.budget)
+            colony = colony._replace(estimate=estimates.without_samples(top, needed))
         colony = self.method._filled(hive, colony)._start(hive, colony)
         return colony._replace(sources=colony.sources.without_g())
 
@@ -90,16 +101,23 @@ class Search(NamedTuple):
 
     def running(self, colony: Colony, last_cycle: jax.Array) -> jax.Array:
         """Which runs do another cycle."""
-        going = self.valid & (colony.cycle < last_cycle) & ~self.stop.stalled(colony)
+        stalled = self.stop.stalled(colony) & is_sampled(colony)
+        going = self.valid & (colony.cycle < last_cycle) & ~stalled
         return self._allowance(colony, going) > 0
 
     def begin(self, colony: Colony, running: jax.Array) -> Colony:
-        return self.method._begin(self.hive, colony._replace(cycle=colony.cycle + running))
+        colony = colony._replace(cycle=colony.cycle + running)
+        if self.hive.noisy:
+            estimate = sampling.for_cycle(self.method, self.stop, colony, running)
+            colony = colony._replace(estimate=estimate)
+        return self.method._begin(self.hive, colony)
 
     def propose(self, phase: Phase, colony: Colony, running: jax.Array) -> tuple[Flight, Colony]:
         """The phase's points, of which `flown` are to be evaluated, and the colony after paying."""
         wish = phase.propose(self.method, self.hive, colony)
         allowance = self._allowance(colony, running)
+        if colony.estimate is not None and phase not in sampling.PHASES:
+            allowance = jnp.where(colony.estimate.final, 0, allowance - colony.estimate.needed)
         flight = self._grant(wish, allowance)
         if wish.flown is None:
             count = jnp.clip(allowance, 0, len(flight.flown) // self.hive.runs)
@@ -108,7 +126,8 @@ class Search(NamedTuple):
         return flight, colony._replace(evaluations=colony.evaluations + count)
 
     def accept(self, phase: Phase, colony: Colony, flight: Flight, found: Points) -> Colony:
-        colony = colony._replace(best=self._remember(colony.best, found))
+        if phase not in sampling.PHASES:
+            colony = colony._replace(best=self._remember(colony.best, found))
         return phase.accept(self.method, self.hive, colony, flight, found)
 
     def is_due(self, phase: Phase, colony: Colony, running: jax.Array) -> jax.Array:
@@ -121,14 +140,23 @@ class Search(NamedTuple):
         return self.stop.note_progress(self.method, self.hive, before, after)
 
     def evaluate(
-        self, functions: Evaluator, flight: Flight, *, keep_g: bool, rare: bool = False
+        self,
+        functions: Evaluator,
+        flight: Flight,
+        evaluations: jax.Array,
+        *,
+        keep_g: bool,
+        rare: bool = False,
     ) -> Points:
-        needs = Needs(keep_g or self.method._builds_models, self.hive.variant, rare)
-        return as_points(flight, functions.values(Block(flight.x, flight.flown), needs))
+        """A flight that begins after this many evaluations."""
+        hive = self.hive
+        needs = Needs(keep_g or hive.noisy or self.method._builds_models, hive.variant, rare)
+        seeds = sampling.seeds(hive, evaluations, flight) if hive.noisy else None
+        return as_points(flight, functions.values(Block(flight.x, flight.flown, seeds), needs))
 
     def cycle(self, start: Colony, running: jax.Array, functions: Evaluator) -> Colony:
         colony = self.begin(start, running)
-        for phase in self.method._phases:
+        for phase in self.phases:
             colony = self._fly_if_due(phase, colony, running, functions)
         return self.end(start, colony)
 
@@ -137,7 +165,8 @@ class Search(NamedTuple):
     ) -> Colony:
         def fly(rare: bool = False) -> Colony:
             flight, paid = self.propose(phase, colony, running)
-            found = self.evaluate(functions, flight, keep_g=len(colony.best.g) > 0, rare=rare)
+            keep_g = len(colony.best.g) > 0
+            found = self.evaluate(functions, flight, colony.evaluations, keep_g=keep_g, rare=rare)
             return self.accept(phase, paid, flight, found)
 
         def branch(rare: bool) -> Colony:
@@ -145,7 +174,7 @@ class Search(NamedTuple):
 
         if phase.due is None:
             return fly()
-        if self.method._builds_models:
+        if self.method._builds_models or phase in sampling.PHASES:
             return branch(rare=False)
         # On an accelerator, the branch and its copies take as many launches as the scouts do.
         return by_variant(self.hive.variant, cpu=lambda: branch(rare=True), accelerator=fly)

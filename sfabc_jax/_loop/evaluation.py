@@ -32,6 +32,7 @@ class Block(NamedTuple):
 
     x: jax.Array
     wanted: jax.Array  # the values at the others will not be read
+    seeds: jax.Array | None = None  # (2, points): the keys of a noisy problem
 
 
 class Needs(NamedTuple):
@@ -117,7 +118,7 @@ class Functions:
 
     @property
     def keeps_g(self) -> bool:
-        return Cost.of(self.problem).calls_python
+        return self.problem.noisy or Cost.of(self.problem).calls_python
 
     @property
     def names(self) -> Names:
@@ -131,7 +132,7 @@ class Functions:
         cost, lanes = Cost.of(self.problem), len(block.wanted)
 
         def whole() -> Values:
-            return _at_lanes(self, block.x, needs.with_g)
+            return _at_lanes(self, (block.x, block.seeds), needs.with_g)
 
         def packed(room: int) -> Values:
             return _packed(self, block, needs, cost, room)
@@ -159,9 +160,11 @@ def _packed(functions: Functions, block: Block, needs: Needs, cost: Cost, room: 
         return _packed(of_runs(run[0][None]), run[1], needs, cost, room)
 
     def compute(some: jax.Array | None) -> Values:
+        inputs = block.x, block.seeds
         if some is None:
-            return _at_lanes(functions, block.x, needs.with_g)
-        return _at_lanes(of_runs(some // (lanes // runs)), take(block.x, some), needs.with_g)
+            return _at_lanes(functions, inputs, needs.with_g)
+        inputs = jax.tree.map(lambda leaf: take(leaf, some), inputs)
+        return _at_lanes(of_runs(some // (lanes // runs)), inputs, needs.with_g)
 
     if sum(leaf.size for leaf in own) > _LARGE_ARGS * runs:
         return join_runs(lax.map(of_one_run, (jnp.arange(runs), split_runs(block, runs))))
@@ -173,13 +176,15 @@ def _packed(functions: Functions, block: Block, needs: Needs, cost: Cost, room: 
     return where_wanted(compute, blank, block.wanted, plan)
 
 
+_Inputs = tuple[jax.Array, jax.Array | None]  # coordinates and seeds
 _Outputs = tuple[jax.Array, jax.Array, list[jax.Array], list[jax.Array]]
 
 
 @functools.partial(jax.jit, inline=True)  # traced once, however many shapes of block there are
-def _at_point(functions: Functions, z: jax.Array) -> _Outputs:
-    space = functions.space
-    f, g, h = functions.problem(space.decode(z))
+def _at_point(functions: Functions, inputs: _Inputs) -> _Outputs:
+    space, (z, seeds) = functions.space, inputs
+    key = None if seeds is None else jax.random.wrap_key_data(seeds, impl="threefry2x32")
+    f, g, h = functions.problem(space.decode(z), key)
     if space.eq_tolerance is not None:
         h = [space.encode_h(join(h))]
     g, h = rows_of(g), rows_of(h)  # joined after `vmap`, so that the lanes stay innermost
@@ -187,12 +192,12 @@ def _at_point(functions: Functions, z: jax.Array) -> _Outputs:
 
 
 @functools.partial(fenced, static=2)
-def _at_lanes(functions: Functions, x: jax.Array, with_g: bool) -> Values:
+def _at_lanes(functions: Functions, inputs: _Inputs, with_g: bool) -> Values:
     leaves, structure = jax.tree.flatten(functions)
-    runs, lanes = max((len(leaf) for leaf in leaves), default=1), x.shape[1]
+    runs, lanes = max((len(leaf) for leaf in leaves), default=1), inputs[0].shape[1]
 
-    def one_run(leaves: list[jax.Array], x: jax.Array) -> _Outputs:
-        return jax.vmap(_at_point, (None, 1), -1)(jax.tree.unflatten(structure, leaves), x)
+    def one_run(leaves: list[jax.Array], inputs: _Inputs) -> _Outputs:
+        return jax.vmap(_at_point, (None, 1), -1)(jax.tree.unflatten(structure, leaves), inputs)
 
     def stack(pieces: list[jax.Array]) -> jax.Array:
         rows = [piece.reshape(-1, lanes) for piece in pieces]
@@ -201,7 +206,8 @@ def _at_lanes(functions: Functions, x: jax.Array, with_g: bool) -> Values:
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
     leaves = [leaf[0] if len(leaf) == 1 else leaf for leaf in leaves]
     if runs == 1:
-        f, excess, g, h = one_run(leaves, x)
+        f, excess, g, h = one_run(leaves, inputs)
     else:
-        f, excess, g, h = jax.vmap(one_run, (axes, 1), -2)(leaves, x.reshape(len(x), runs, -1))
+        inputs = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), runs, -1), inputs)
+        f, excess, g, h = jax.vmap(one_run, (axes, 1), -2)(leaves, inputs)
     return Values(f.ravel(), excess.ravel(), stack(g if with_g else []), stack(h))

@@ -1,6 +1,6 @@
 """A call's inputs as one pytree: checked, in the working precision, without a problem's name."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from problems_jax import Problem
 from problems_jax._internals import Floats, PyTree, describe, is_traced, numpy_for, trace
 from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.random import MAX_CYCLES
-from sfabc_jax._loop import checks, checksum, starts
+from sfabc_jax._loop import checks, checksum, schedules, starts
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.evaluation import Functions
 from sfabc_jax._loop.stopping import Stop
@@ -45,6 +45,7 @@ class Job:
         keys = self.start._colony.key[..., 0] if isinstance(self.start, State) else self.start
         discrete = jnp.asarray(self.space.discrete[:, None])
         hive = Hive.build(self.lower.T, self.upper.T, discrete, keys.T, self.method.sn)
+        hive = replace(hive, noisy=self.space.noisy)
         valid = (
             jnp.isfinite(self.lower) & jnp.isfinite(self.upper) & (self.lower <= self.upper)
         ).all(1)
@@ -110,6 +111,7 @@ def make_job(
         hint = f": use problems_jax.get({problem!r})" if isinstance(problem, str) else ""
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}{hint}")
     method, space = as_method(method), Space.of(problem)
+    method = method._under_noise() if space.noisy else method
     lower, upper = (_one_point(space, bound) for bound in (problem.lower, problem.upper))
     if isinstance(start, State):
         starts.check_state(start, space, method, x0)
@@ -140,6 +142,7 @@ def make_job(
         if not isinstance(start, State):
             probes.check_categories()
             probes.check_tolerance(method.tolerance)
+            schedules.warn_if_unfinished(method, mcn, stop.max_evaluations, functions.counts)
     return Job(functions, *box, _with_traced_schedules(method), mcn, stop, x0, start, space)
 
 

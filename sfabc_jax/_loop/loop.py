@@ -115,7 +115,9 @@ def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
         return resuming.up_to_date(job, search)
     flight = search.first_flight(job.x0)
-    found = search.evaluate(job.functions, flight, keep_g=job.functions.keeps_g)
+    found = search.evaluate(
+        job.functions, flight, jnp.zeros(1, jnp.int32), keep_g=job.functions.keeps_g
+    )
     plan = job.plan(job.functions.counts[0], search.hive.has_equalities(found.h))
     return search.found_colony(flight, found, *plan, keep_g=job.functions.keeps_g)
 

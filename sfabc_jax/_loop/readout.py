@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax._internals import Floats
-from sfabc_jax._colony.ordering import best_of, violation
+from sfabc_jax._colony import estimates
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.evaluation import Block, Needs
@@ -19,12 +19,11 @@ _ROUNDING = 1000  # units in the last place of x
 
 
 def best_point(search: Search, colony: Colony) -> Points:
-    return best_of(colony.best, search.hive.runs, search.method.tolerance)
+    return estimates.answer(colony, search.method.tolerance)[0]
 
 
 def record(search: Search, space: Space, colony: Colony) -> History:
-    top = best_point(search, colony)
-    phi = violation(top, search.method.tolerance)
+    top, phi = estimates.answer(colony, search.method.tolerance)
     f = jnp.where(phi < jnp.inf, space.sign * top.f, jnp.nan)
     return History(colony.cycle, colony.evaluations, f, phi, colony.epsilon, colony.delta)
 
@@ -41,10 +40,15 @@ def as_result(
 ) -> Result:
     """With a leading axis of runs. `ineq` is empty unless the colony keeps g."""
     top, last, stop = best_point(search, colony), record(search, space, colony), search.stop
+    feasible, f_error = last.violation == 0, jnp.zeros_like(last.f)
+    if colony.estimate is not None:
+        feasible = estimates.is_feasible(colony.estimate, search.method.tolerance)
+        f_error = estimates.errors(colony.estimate)[0]
     faults = {
         Status.INVALID_INPUT: ~search.valid,
         Status.NO_FINITE_VALUE: last.violation == jnp.inf,
         Status.INFEASIBLE: last.violation > 0,
+        Status.UNCONFIRMED: ~feasible,
     }
     stops = {
         Status.TARGET_REACHED: stop.on_target(search.hive, colony, search.method.tolerance),
@@ -57,14 +61,14 @@ def as_result(
         x=space.point(top.x.T),
         f=last.f,
         violation=last.violation,
-        feasible=last.violation == 0,
+        feasible=feasible,
         ineq=top.g.T,
         eq=space.decode_h(top.h.T),
         evaluations=colony.evaluations,
         status=_first(faults, ending),
         history=None,
         state=as_state(search, space, colony, checksum),
-        f_error=jnp.zeros_like(last.f),
+        f_error=f_error,
         _ending=ending,
     )
 

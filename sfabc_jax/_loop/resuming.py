@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from sfabc_jax._colony.hive import spread
-from sfabc_jax._colony.ordering import best_of
 from sfabc_jax._colony.random import threefry
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.job import Job
+from sfabc_jax._loop.readout import best_point
 from sfabc_jax._results.state import State, join_runs, split_runs
 
 _EVALUATIONS_A_SOURCE = 20  # that must be left for each old source to be worth another look
@@ -66,7 +66,7 @@ def _has_changed(job: Job) -> jax.Array:
 def _founded_again(job: Job, search: Search, old: Colony, changed: jax.Array) -> Colony:
     """From the incumbent and up to half of the sources, which may all have met in one point."""
     hive, left = search.hive, search.stop.remaining(old)
-    incumbent = best_of(old.best, hive.runs, search.method.tolerance).x
+    incumbent = best_point(search, old).x
     x0 = jnp.concatenate([incumbent[..., None], hive.by_run(old.sources.x)[..., :-1]], -1)
     kept = jnp.clip(left // _EVALUATIONS_A_SOURCE, 1, hive.sn // 2)
     x0 = jnp.where(hive.by_run(hive.slot) < kept[:, None], x0, jnp.nan).transpose(1, 2, 0)
@@ -77,7 +77,7 @@ def _founded_again(job: Job, search: Search, old: Colony, changed: jax.Array) ->
     other = dataclasses.replace(hive, seeds=jnp.repeat(_next_key(old), hive.sn, 1))
     flight = search._replace(hive=other).first_flight(x0)
     keep_g = len(old.best.g) > 0
-    found = search.evaluate(job.functions, flight, keep_g=keep_g)
+    found = search.evaluate(job.functions, flight, old.evaluations, keep_g=keep_g)
     new = search.found_colony(flight, found, old.mcn, old.budget, keep_g=keep_g, cycle=old.cycle)
     return new._replace(
         evaluations=old.evaluations + new.evaluations, mcn=old.mcn, budget=old.budget

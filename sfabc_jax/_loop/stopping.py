@@ -6,12 +6,23 @@ import jax
 import jax.numpy as jnp
 
 from problems_jax._internals import Floats
+from sfabc_jax._colony import estimates
 from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import best_of, better, rank, violation
-from sfabc_jax._colony.state import Colony
+from sfabc_jax._colony.state import Colony, Estimate
 from sfabc_jax._methods.base import Method
 
 UNLIMITED = 2**31 - 1
+_SAMPLED_SHARE = 0.1  # of its evaluations, that a noisy run has at its result before it ends early
+
+
+def is_sampled(colony: Colony) -> jax.Array:
+    """Whether the result is known well enough for a run to end early."""
+    if colony.estimate is None:
+        return jnp.ones(len(colony.cycle), bool)
+    return colony.estimate.samples >= jnp.maximum(
+        _SAMPLED_SHARE * colony.evaluations, estimates.FEWEST
+    )
 
 
 class Stop(NamedTuple):
@@ -29,8 +40,21 @@ class Stop(NamedTuple):
     def on_target(self, hive: Hive, colony: Colony, tolerance: jax.Array) -> jax.Array:
         if self.target is None:
             return jnp.zeros(hive.runs, bool)
+        if colony.estimate is not None:
+            return is_sampled(colony) & self.may_be_on_target(colony.estimate, tolerance)
         feasible = violation(colony.best, tolerance) == 0
         return hive.by_run(feasible & (colony.best.f <= spread(self.target, colony.best.f))).any(1)
+
+    def may_be_on_target(self, estimate: Estimate, tolerance: jax.Array) -> jax.Array:
+        """By the means of a few samples, and with confidence once there are more."""
+        if self.target is None:
+            return jnp.zeros(len(estimate.samples), bool)
+        by_means = (estimate.mean.f <= self.target) & (
+            estimates.violation(estimate, tolerance) == 0
+        )
+        bounds = estimates.upper_bounds(estimate)
+        surely = (bounds[0] <= self.target) & (bounds[1:] <= 0).all(0)
+        return by_means & (surely | (estimate.samples < estimates.FEWEST))
 
     def stalled(self, colony: Colony) -> jax.Array:
         if self.stall is None:

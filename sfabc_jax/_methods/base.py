@@ -97,6 +97,7 @@ class Method:
     # False for a method that reads its best point in every cycle: it gets one lane for each run.
     _keeps_best_by_lane: ClassVar[bool] = True
     _negligible_epsilon: ClassVar[float] = 0  # a stall is counted once ε has fallen to this
+    _sampling_share: ClassVar[float] = 0.1  # of the budget, for a noisy problem's result
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -163,6 +164,14 @@ class Method:
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
         """Runs before each cycle's phases, also for runs that have stopped: keep it idempotent."""
         return colony
+
+    def _under_noise(self) -> "Method":
+        """The method for a noisy problem."""
+        return self
+
+    def _answer(self, hive: Hive, colony: Colony) -> jax.Array | None:
+        """Under noise, each run's point to return, if that is not the best one sampled."""
+        return None
 
     def _with(self, **values: object) -> Self:
         """A copy, unchecked: the values may be traced, or hold one entry a run."""

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: no point was feasible.
         NO_FINITE_VALUE: no point had finite values.
         INVALID_INPUT: a traced input was out of range, so nothing was run.
+        UNCONFIRMED: a noisy problem's constraints hold in the mean, but not with confidence.
     """
 
     COMPLETED = 0
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     NO_FINITE_VALUE = 6
     INVALID_INPUT = 7
+    UNCONFIRMED = 8
 
     @property
     def message(self) -> str:
@@ -63,7 +65,12 @@ _MESSAGES = {
         "Not run: a traced bound, parameter or budget is out of range. Solve with the same values "
         "outside jit and vmap to have it named."
     ),
+    Status.UNCONFIRMED: (
+        "The constraints hold in the mean of the samples at x, but too narrowly, or in too few "
+        "samples, for a confidence of 95%. Raise max_evaluations, or let the run finish."
+    ),
 }
+_FEW_CYCLES = 10  # in which not even δ's default schedule is sure to finish
 _ENDINGS = {
     Status.COMPLETED: ("in all cycles", "Try a larger budget or float64"),
     Status.MAX_EVALUATIONS: (
@@ -75,7 +82,19 @@ _ENDINGS = {
 }
 
 
-def _message(status: int, ending: int, method: str) -> str:
+def _message(status: int, ending: int, loose: bool, method: str, noisy: bool) -> str:
+    is_over = ending in (Status.COMPLETED, Status.MAX_EVALUATIONS)
+    if status == Status.INFEASIBLE and is_over and loose and method != "sfabc-plus":
+        return (
+            "No feasible point was found, since the run ended before the schedule of δ had "
+            "reached the tolerance. Leave dec out, so that it follows the budget, or raise that."
+        )
+    if status == Status.INFEASIBLE and noisy:
+        cure = "Raise max_evaluations" if method == "sfabc-plus" else "Use the method sfabc-plus"
+        return (
+            f"The mean of the samples at x violates a constraint. {cure}, and check that the "
+            "constraints can all hold."
+        )
     if status != Status.INFEASIBLE or ending not in _ENDINGS:
         return Status(status).message
     when, cure = _ENDINGS[Status(ending)]
@@ -111,6 +130,8 @@ class History(NamedTuple):
 class Result:
     """The best point that a run evaluated: feasible first, then by f, else the least violation.
 
+    For a noisy problem, `f`, `ineq` and `eq` are the means of fresh samples at x.
+
     A batch of runs has leading axes on every attribute, and is indexed like an array of results.
 
     Attributes:
@@ -118,7 +139,8 @@ class Result:
         f: the objective there.
         violation: Φ (Eq. 7) there, with δ at the method's `tolerance`. An equality that has an
             `eq_tolerance` counts in units in which that is 1e-4, here and in the state.
-        feasible: whether the violation is 0.
+        feasible: whether the violation is 0. Under noise, whether the samples show with a
+            confidence of 95% that the expected inequalities hold, and refute no equality.
         ineq: each inequality's value there.
         eq: each equality's value there, in its own units.
         evaluations: the points whose values the method used.
@@ -196,7 +218,11 @@ class Result:
     def message(self) -> str | NDArray[np.object_]:
         """The status in words: a string, or an array of them for a batch."""
         ending = self.status if self._ending is None else self._ending
-        return np.vectorize(_message, otypes=[object])(self.status, ending, self.state._method)[()]
+        state = self.state
+        delta, final = np.asarray(state._colony.delta), np.asarray(state._tolerance)
+        loose = ((delta > final) & (np.asarray(state._colony.cycle) > _FEW_CYCLES))[..., 0]
+        about = loose, state._method, state._space.noisy
+        return np.vectorize(_message, otypes=[object])(self.status, ending, *about)[()]
 
     def _batch_shape(self) -> tuple[int, ...]:
         if not np.ndim(self.f):

@@ -49,10 +49,12 @@ class Space:
     variables: Variables
     sign: int  # of the user's objective in the one that is minimised
     eq_tolerance: float | tuple[float, ...] | None = None
+    noisy: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "Space":
-        return cls(problem._variables, -1 if problem.maximize else 1, problem.eq_tolerance)
+        sign = -1 if problem.maximize else 1
+        return cls(problem._variables, sign, problem.eq_tolerance, problem.noisy)
 
     @classmethod
     def plain(cls, size: int, sign: int = 1) -> "Space":
@@ -74,6 +76,7 @@ class Space:
             "categories": [[index, kind.names] for index, kind in variables.categories] or None,
             "log scales": sorted({*variables.log_scale} - {*variables.narrow}) or None,
             "equality tolerances": list(tolerance) if isinstance(tolerance, tuple) else tolerance,
+            "noise": self.noisy or None,
         }
 
     def check_same(self, of_state: "Space") -> None:

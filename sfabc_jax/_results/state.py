@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from problems_jax._internals import Floats, PyTree, reduce_exactly
-from sfabc_jax._colony.ordering import best_of, violation
+from sfabc_jax._colony import estimates
+from sfabc_jax._colony.ordering import violation
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._results.space import Space
 from sfabc_jax._xla.modes import own_modes
@@ -152,8 +153,7 @@ class State:
         """The `x`, `f` and `violation` of the best point evaluated, judged as a result is."""
 
         def of_one(state: State) -> Best:
-            top = best_of(state._colony.best, 1, state._tolerance)
-            phi = violation(top, state._tolerance)
+            top, phi = estimates.answer(state._colony, state._tolerance)
             return Best(self._space.point(top.x[:, 0]), self._space.sign * top.f[0], phi[0])
 
         return self._each_run(of_one)

@@ -120,7 +120,8 @@ class File(NamedTuple):
     def state(self, problem: Problem, inequalities: int, equalities: int) -> State:
         name, absent = self.header["method"], self.header["absent"]
         # The state of a user's method has the form of one of these, and any numbered arrays.
-        kind = SFABCPlus if "colony.extra.epoch.size" in self.arrays else SFABC
+        is_plus = {"colony.extra.epoch.size", "colony.extra.calibrations"} & {*self.arrays}
+        kind = SFABCPlus if is_plus else SFABC
         method = kind(sn=self.array("colony.trials").shape[-1])
         job = make_job(self.problem(problem), jax.random.key(0), method, black_box=True)
         outline = jax.eval_shape(lambda: _blank_colony(job, inequalities, equalities))

@@ -124,7 +124,7 @@ class Run(NamedTuple):
                     break
                 nothing = np.full((1 + sum(self.counts), len(wanted)), np.nan)
                 packed = stages.accept(packed, phase, table=np.concatenate([block, nothing]))
-            elif phase < len(self.job.method._phases):
+            elif phase < len(slots.search.phases):
                 packed = stages.propose(packed, phase)
             else:
                 packed, tables = stages.next_cycle(packed, self.job.stop.stall is not None), ()

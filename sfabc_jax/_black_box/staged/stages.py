@@ -101,7 +101,7 @@ def propose(now: Progress, phase: int) -> Progress:
 def accept(now: Progress, phase: int, *, table: jax.Array) -> Progress:
     assert now.flight is not None
     flight, points = _read(now.flight, table, len(now.colony.best.g))
-    colony = now.search.accept(now.search.method._phases[phase], now.colony, flight, points)
+    colony = now.search.accept(now.search.phases[phase], now.colony, flight, points)
     return _reach(now._replace(colony=colony, flight=None), phase + 1)
 
 
@@ -119,7 +119,7 @@ def prepare_cycle(layout: Layout, may_stall: bool) -> None:
     best = first.colony.best
     rows = best.x.shape[0] + 1 + best.g.shape[0] + best.h.shape[0]
     layout = next_cycle.prepare(layout, may_stall)
-    for phase in range(len(first.search.method._phases)):
+    for phase in range(len(first.search.phases)):
         if layout.slots.flight is None:
             layout = propose.prepare(layout, phase)
         layout = accept.prepare(layout, phase, table=(rows, layout.slots.flight.x.shape[1]))
@@ -150,12 +150,12 @@ def _between_cycles(search: Search, colony: Colony) -> Progress:
         **{k: v for k, v in idle.items() if getattr(search.stop, k) is None}
     )
     search = search._replace(stop=stop).planned(colony)
-    return Progress(search, colony, colony, search.valid, _index(len(search.method._phases)))
+    return Progress(search, colony, colony, search.valid, _index(len(search.phases)))
 
 
 def _reach(now: Progress, first: int) -> Progress:
     """Finds the next phase that is due, and proposes it at once if it always is."""
-    phases = now.search.method._phases
+    phases = now.search.phases
     if first < len(phases) and phases[first].due is None:
         return _propose(now, first)
     phase = _index(len(phases))
@@ -165,7 +165,7 @@ def _reach(now: Progress, first: int) -> Progress:
 
 
 def _propose(now: Progress, phase: int) -> Progress:
-    flight, colony = now.search.propose(now.search.method._phases[phase], now.colony, now.running)
+    flight, colony = now.search.propose(now.search.phases[phase], now.colony, now.running)
     return now._replace(colony=colony, phase=_index(phase), flight=flight)
 
 

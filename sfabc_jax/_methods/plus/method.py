@@ -14,6 +14,7 @@ from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method, size
 from sfabc_jax._methods.plus import full_blocks, pace
 from sfabc_jax._methods.plus.colony import epochs, forage, gaussian
+from sfabc_jax._methods.plus.noisy import generations
 from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.sqp import phases, schedule
 from sfabc_jax._methods.plus.state import Extra, epoch_of, extra_of, with_local
@@ -31,6 +32,8 @@ class SFABCPlus(Parameters):
 
     Local searches go first, and solve most smooth problems in a few hundred evaluations. The
     colony joins in when they stop paying, and the budget then follows whichever gains.
+
+    On a noisy problem an evolution strategy takes the place of both, and the switches do nothing.
 
     Args:
         sn: the number of food sources. A cycle evaluates one point for each, or about n + 1 for
@@ -132,6 +135,39 @@ class SFABCPlus(Parameters):
         given = {spec.name: getattr(self, spec.name) for spec in fields(self)}
         given["sn"] = math.ceil(self.sn / batch_size) * batch_size
         return _InFullBlocks(**given, batch_size=batch_size)
+
+    def _under_noise(self) -> Method:
+        given = {spec.name: getattr(self, spec.name) for spec in fields(Parameters)}
+        return _UnderNoise()._with(**given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _UnderNoise(SFABCPlus):
+    """Neither a colony's comparisons nor finite differences bear noise, so both are replaced."""
+
+    _name = SFABCPlus._name
+    _sampling_share = 0.2  # more samples need a thinner margin inside the constraints
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
+        return (Phase(generations.propose, generations.accept),)
+
+    def _start(self, hive: Hive, colony: Colony) -> Colony:
+        return colony._replace(extra=generations.start(hive, colony))
+
+    def _begin(self, hive: Hive, colony: Colony) -> Colony:
+        return colony
+
+    def _answer(self, hive: Hive, colony: Colony) -> Array:
+        return generations.answer(hive, colony)
+
+    def _cycles(self, has_equalities: ArrayLike, max_evaluations: Array | None) -> ArrayLike:
+        if max_evaluations is None:
+            return super()._cycles(has_equalities, None)
+        return max_evaluations // min(generations.FEWEST, self.sn) + 1
+
+    def _extra_numbers(self, variables: int) -> int:
+        return variables**2
 
 
 @dataclass(frozen=True, kw_only=True)

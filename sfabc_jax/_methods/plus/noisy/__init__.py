@@ -1,0 +1,1 @@
+"""SFABCPlus's search on a noisy problem, where single samples cannot be compared."""
