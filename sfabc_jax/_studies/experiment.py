@@ -83,13 +83,13 @@ class Experiment:
         chunks = np.fromiter(numbers, int, len(self.problems) * len(batches))
         chunks = chunks.reshape(len(self.problems), len(batches))
         calls = [
-            (group, turn)
-            for turn, (static, _) in enumerate(batches)
+            (group, index)
+            for index, (static, _) in enumerate(batches)
             for group in self._groups(self._jobs[static])
         ]
-        for group, turn in sorted(calls):
-            static, positions = batches[turn]
-            wanted = {place: int(chunks[place, turn]) for place in group}
+        for group, index in sorted(calls):
+            static, positions = batches[index]
+            wanted = {place: int(chunks[place, index]) for place in group}
             self._solve_batch(study, wanted, static, settings[positions], key)
 
         order = np.argsort(np.concatenate([positions for _, positions in batches]))

@@ -33,9 +33,13 @@ assert (out / "report.html").exists()
 assert rates.set_index(["problem", "method"])["success_rate"]["g06", "sfabc"] > 0.5
 """,
     "3-parameter-study": """
-assert np.array_equal(table[list(grid)][::runs].T, np.reshape(mesh, (3, -1)))
-assert table.groupby("setting")["f"].mean().nunique() == len(f)
-assert feasible.any() and indices["total"].gt(0).all()
+assert np.array_equal(table[list(grid)], by_vmap[list(grid)])
+assert np.array_equal(by_vmap["f"], results.f.ravel())
+assert table.groupby("setting")["f"].mean().nunique() == len(settings)
+assert results.feasible.any() and indices["total"].gt(0).all()
+assert len(tuning.runs) <= max_runs and list(tuning.comparison["count"]) == [1, 1]
+assert list(sf.stats.summary(history)["runs"]) == [runs, runs, scipy_runs] and len(tests) == 3
+assert history["evaluations"].max() == budget
 """,
     "4-inner-loop": """
 assert clearance(path).min() > 0
