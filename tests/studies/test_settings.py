@@ -73,11 +73,12 @@ def test_sweeps_that_differ_in_anything_say_so(solver):
 def test_a_parameter_named_like_a_column_hides_nothing(solver):
     @dataclass(frozen=True, kw_only=True)
     class Scaled(sf.SFABC):
-        f: float = number(0.5, 0, 2)
+        budget: float = number(0.5, 0, 2)
 
-    solver.noise, solver.f = 0, lambda parameters, job: -parameters["f"]
-    table = sweep({"f": [0.25, 1]}, Scaled(), runs=1)
-    assert table[["method.f", "f"]].to_numpy().tolist() == [[0.25, -0.25], [1, -1]]
+    solver.noise, solver.f = 0, lambda parameters, job: -parameters["budget"]
+    table = sweep({"budget": [0.25, 1]}, Scaled(), runs=1, max_evaluations=500)
+    assert table[["method.budget", "f"]].to_numpy().tolist() == [[0.25, -0.25], [1, -1]]
+    assert table["budget"].tolist() == [500, 500]
 
 
 @pytest.mark.parametrize("variant", ["cpu", "accelerator"])
