@@ -17,7 +17,6 @@ from sfabc_jax._loop.loop import init_batch, solve_batch, step_batch
 from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
-from sfabc_jax._xla import slow_scan
 
 _RECORDS = Range(0, 40_000)
 _DEFAULT_RECORDS = 100
@@ -206,9 +205,6 @@ def _solve(
         cores=1 if named else None,
     )
     if nested:
-        on_cpu = (chosen or placement.default_devices())[0].platform == "cpu"
-        if on_cpu and slow_scan.affects(job.functions.problem for job in jobs):
-            slow_scan.warn_once()
         return program(jobs)
     if len({device.process_index for device in chosen}) > 1:
         hosts.check_same_jobs(jobs)

@@ -10,7 +10,6 @@ from sfabc_jax._batching.buckets import Bucket, buckets
 from sfabc_jax._batching.program import Program
 from sfabc_jax._loop.job import Job
 from sfabc_jax._loop.loop import Task
-from sfabc_jax._xla import slow_scan
 from sfabc_jax._xla.options import NO_LIBRARY, OLDER_EMITTERS, Options, loop_options
 
 _LIGHT_RUNS = 100  # up to here, a method with many kernels waits for the compiler more than it runs
@@ -50,6 +49,4 @@ def compiler_options(program: Program, jobs: list[Job], runs: int, *, alone: boo
     if jobs[0].method._builds_models and runs <= _LIGHT_RUNS:
         is_small = all(job.space.variables.size <= _FEW_VARIABLES for job in jobs)
         options |= NO_LIBRARY | (OLDER_EMITTERS if is_small else {})
-    if slow_scan.affects([job.functions.problem for job in jobs], program.records):
-        options |= OLDER_EMITTERS
     return options

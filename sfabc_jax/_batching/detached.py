@@ -2,7 +2,8 @@
 
 The solver's program then depends only on the problem's shape, and is found on disk. It calls the
 functions' small program for each block of points, by way of Python. That takes longer than a cheap
-function does, so it pays only where compiling takes far longer than searching.
+function does, so it pays only where compiling takes far longer than searching, or where the
+functions need compiler options of their own.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ from sfabc_jax._batching.calls import compiler_options
 from sfabc_jax._batching.program import Program
 from sfabc_jax._loop.evaluation import Block, Functions, Needs, Values
 from sfabc_jax._loop.job import Job
-from sfabc_jax._xla import callbacks, programs
+from sfabc_jax._xla import callbacks, programs, slow_scan
 from sfabc_jax._xla.modes import enable_x64, own_modes
 from sfabc_jax._xla.threads import inline_cpu
 
@@ -62,11 +63,12 @@ def pays(program: Program, jobs: list[Job], shape: tuple[int, ...]) -> bool:
     A problem with `args` is left whole, since it is there to be solved many times.
     """
     job, budget = jobs[0], jobs[0].stop.max_evaluations
-    is_short = budget is not None and budget <= MOST_EVALUATIONS
     is_plain = not jax.tree.leaves(job.functions) and not job.functions.keeps_g
     on_cpu = program.variant == program.devices[0].platform == "cpu" and len(program.devices) == 1
-    is_one = len(jobs) == 1 and not shape and job.method._builds_models
-    return is_one and is_short and is_plain and on_cpu and callbacks.IS_AVAILABLE
+    if len(jobs) > 1 or shape or not (is_plain and on_cpu and callbacks.IS_AVAILABLE):
+        return False
+    is_short = job.method._builds_models and budget is not None and budget <= MOST_EVALUATIONS
+    return bool(is_short) or slow_scan.affects([job.functions.problem])
 
 
 @contextlib.contextmanager
@@ -77,6 +79,8 @@ def detached(program: Program, job: Job) -> Iterator[Job]:
     rows = jax.ShapeDtypeStruct((2 + sum(functions.counts), width), dtype)
     example = jax.device_put(np.zeros(table.shape, dtype), inline_cpu())
     options = compiler_options(program, [job], 1, alone=True)
+    if slow_scan.affects([functions.problem]):
+        options = slow_scan.without_fusion(options)
     run = programs.executable(_rows, None, (functions, example), [inline_cpu()], options)
 
     is_x64, config = dtype == np.float64, cast(Any, jax.config)

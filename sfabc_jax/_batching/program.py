@@ -18,6 +18,7 @@ from sfabc_jax._loop.job import Job
 from sfabc_jax._loop.loop import Segment, Task, solve_batch
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
+from sfabc_jax._xla import slow_scan
 from sfabc_jax._xla.modes import own_modes
 from sfabc_jax._xla.programs import MOST_IN_MEMORY
 from sfabc_jax._xla.variants import Variant, by_variant
@@ -40,6 +41,7 @@ class Program(NamedTuple):
     @own_modes()
     def __call__(self, jobs: list[Job], first: RunNumber = 0) -> list[PyTree]:
         """Each job's output. The runs that start from a key are numbered from `first`."""
+        warn_if_slow(self, jobs)
         return _jitted(self, jax.tree.structure(jobs))(jobs, first)
 
     @own_modes()
@@ -69,6 +71,12 @@ def as_batch(job: Job, runs: int | None, first: RunNumber = 0) -> tuple[Job, tup
     else:
         shape, start = () if runs is None else (runs,), run_keys(start, runs, first)
     return dataclasses.replace(_shared(dataclasses.replace(job, start=None)), start=start), shape
+
+
+def warn_if_slow(program: Program, jobs: list[Job]) -> None:
+    is_slow = slow_scan.affects(job.functions.problem for job in jobs)
+    if is_slow and (program.devices or jax.devices())[0].platform == "cpu":
+        slow_scan.warn_once()
 
 
 def check_fits(program: Program, job: Job, runs: int) -> None:

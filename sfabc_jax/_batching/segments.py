@@ -16,7 +16,7 @@ import numpy as np
 from problems_jax._internals import PyTree
 from sfabc_jax._batching import detached, placement
 from sfabc_jax._batching.calls import Call, calls, compiler_options
-from sfabc_jax._batching.program import Program, check_fits, in_order
+from sfabc_jax._batching.program import Program, check_fits, in_order, warn_if_slow
 from sfabc_jax._batching.progress import bar
 from sfabc_jax._batching.shares import Shares, fewest_runs, usable_cores
 from sfabc_jax._colony.random import MAX_CYCLES
@@ -71,6 +71,8 @@ def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list
     program = program._replace(runs=program.runs and shares.size, cores=1)
     placed = placement.placer(jobs, program.devices)
     is_costly = any(job.functions.are_costly for job in jobs)
+    if not (apart := detached.pays(program, jobs, shape)):
+        warn_if_slow(program, jobs)
     groups: list[list[Call]] = []
     outputs: list[Result] = []
 
@@ -86,7 +88,6 @@ def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list
 
     try:
         with bar(progress, len(jobs)) as show, contextlib.ExitStack() as stack:
-            apart = detached.pays(program, jobs, shape)
             traced = [stack.enter_context(detached.detached(program, jobs[0]))] if apart else jobs
             groups = calls(program, traced)
             alone = cores == 1 or len(jobs) == len(shares.firsts) == 1

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sfabc_jax._batching import placement
 from sfabc_jax._batching.calls import compiler_options
-from sfabc_jax._batching.program import Program
+from sfabc_jax._batching.program import Program, warn_if_slow
 from sfabc_jax._batching.shares import Shares, fewest_runs, usable_cores
 from sfabc_jax._loop.job import Job
 from sfabc_jax._results.result import Result
@@ -31,6 +31,7 @@ def solve_settings(
     `values` gives each parameter an entry for each setting. Another number of settings is another
     program to compile.
     """
+    warn_if_slow(program, jobs)
     columns = {name: np.asarray(column, working_float()) for name, column in values.items()}
     count, cores = len(next(iter(columns.values()))), usable_cores(program, jobs)
     settings, runs = _shares(count, program.runs or 1, cores, fewest_runs(jobs))

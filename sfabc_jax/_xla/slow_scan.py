@@ -1,7 +1,7 @@
 """jaxlib 0.11.1 copies a whole array whenever a loop writes a few numbers into it, on a CPU.
 
-So a `lax.scan` that records its steps takes quadratic time (jax-ml/jax#40101). XLA's older emitters
-do not have the fault, but only an outermost program can ask for them.
+So a `lax.scan` that records its steps takes quadratic time (jax-ml/jax#40101). A write that is not
+fused with anything is spared, but only a small outermost program can do without fusion.
 """
 
 import functools
@@ -11,24 +11,29 @@ from collections.abc import Iterable
 from jax.extend.core import Jaxpr
 
 from problems_jax._internals import TracedProblem
-from sfabc_jax._xla.options import JAXLIB
+from sfabc_jax._xla.options import JAXLIB, OLDER_EMITTERS, Options
 
 _IS_FAULTY = JAXLIB == (0, 11, 1)
-_LONG = 500  # steps. Up to here the copies cost less than the older emitters' slower kernels
+_LONG = 500  # steps. Up to here the copies cost little
 
 
-def affects(problems: Iterable[TracedProblem], records: int = 0) -> bool:
-    """Whether these functions, or a history of this many records, would be slowed down."""
+def affects(problems: Iterable[TracedProblem]) -> bool:
     jaxprs = (function.code.jaxpr for problem in problems for function in problem.functions)
-    return _IS_FAULTY and (records > _LONG or any(map(_fills_an_array, jaxprs)))
+    return _IS_FAULTY and any(map(_fills_an_array, jaxprs))
+
+
+def without_fusion(options: Options) -> Options:
+    """The newer emitters would make a fusion of each lone operation."""
+    passes = options["xla_disable_hlo_passes"] + ",fusion"
+    return options | OLDER_EMITTERS | {"xla_disable_hlo_passes": passes}
 
 
 @functools.cache
 def warn_once() -> None:
     warnings.warn(
         "On a CPU, jax 0.11.1 takes quadratic time for a loop that records its steps, as this "
-        "problem's does. solve avoids that when it is called outside jit and vmap. Under them, "
-        "use another release of JAX, or add up the steps in the loop's carry.",
+        "problem's does. solve avoids that only for a single run without args, outside jit and "
+        "vmap. Use another release of JAX, or add up the steps in the loop's carry.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -132,3 +132,22 @@ def test_the_slow_scan_is_named_where_it_cannot_be_avoided(monkeypatch):
         for _ in range(2):
             jax.eval_shape(lambda key: sf.solve(problem, key, "abc").f, jax.random.key(0))
     assert len(caught) == 1
+
+
+def test_a_single_run_avoids_the_slow_scan(monkeypatch):
+    monkeypatch.setattr(slow_scan, "_IS_FAULTY", True)
+    monkeypatch.setattr(slow_scan, "warn_once", pytest.fail)
+    compiled, executable = {}, programs.executable
+
+    def noted(function, *others):
+        return compiled.setdefault(function.__name__, executable(function, *others))
+
+    monkeypatch.setattr(programs, "executable", noted)
+    result = sf.solve(sf.Problem(recorded, [1], [2]), jax.random.key(0), sf.ABC(mcn=3))
+    assert result.f == pytest.approx(1000.5 * result.x[0])
+    if options.JAXLIB < (0, 12):
+        assert " fusion(" not in "".join(
+            line
+            for line in compiled["_rows"].compiled.result().as_text().splitlines()
+            if "update" in line
+        )
