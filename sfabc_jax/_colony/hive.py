@@ -28,6 +28,7 @@ class Hive:
     seeds: jax.Array  # (2, lanes): the key of each lane's run
     slot: jax.Array  # (lanes,): i, the position of each lane within its run
     sn: int = field(metadata={"static": True})
+    discrete_count: int = field(metadata={"static": True})
     variant: Variant = field(default="cpu", metadata={"static": True})
     # The number of equalities of each problem, where several lie side by side with equal lanes.
     equalities: tuple[int, ...] = field(default=(), metadata={"static": True})
@@ -35,12 +36,13 @@ class Hive:
 
     @classmethod
     def build(
-        cls, lower: jax.Array, upper: jax.Array, discrete: jax.Array, keys: jax.Array, sn: int
+        cls, lower: jax.Array, upper: jax.Array, discrete: np.ndarray, keys: jax.Array, sn: int
     ) -> "Hive":
         """From bounds of shape (variables, runs or 1) and keys of shape (2, runs)."""
         slot = jnp.tile(jnp.arange(sn, dtype=jnp.uint32), keys.shape[1])
         seeds = jnp.repeat(keys, sn, 1)
-        return cls(spread(lower, slot), spread(upper, slot), discrete, seeds, slot, sn)
+        box = spread(lower, slot), spread(upper, slot)
+        return cls(*box, jnp.asarray(discrete), seeds, slot, sn, int(discrete.sum()))
 
     @property
     def runs(self) -> int:

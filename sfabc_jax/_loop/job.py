@@ -43,7 +43,7 @@ class Job:
     def search(self) -> Search:
         """For a batch."""
         keys = self.start._colony.key[..., 0] if isinstance(self.start, State) else self.start
-        discrete = jnp.asarray(self.space.discrete[:, None])
+        discrete = self.space.discrete[:, None]
         hive = Hive.build(self.lower.T, self.upper.T, discrete, keys.T, self.method.sn)
         hive = replace(hive, noisy=self.space.noisy)
         valid = (

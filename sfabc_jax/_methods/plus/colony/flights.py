@@ -16,6 +16,7 @@ from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
+TRANSFER_SHARE = 0.75  # of the onlookers, where discrete variables meet an equality
 
 
 def fly(
@@ -35,6 +36,8 @@ def fly(
     remembered = jnp.concatenate([x, epoch.former], 1)
     points = bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)
     v = _move(hive, x, hive.spread(incumbent), *points, choice, scouting, bits)
+    if len(colony.sources.h) and hive.discrete_count > 1:
+        v = _with_transfers(hive, colony.cycle, v, incumbent, choice.kind == ONLOOKER)
     return v, choice, scouting
 
 
@@ -84,7 +87,23 @@ def _move(
 
 def _onlooker(hive: Hive, incumbent: Array, guide: Array, step: Array, bits: Array) -> Array:
     """The guide's value or, half the time and where that would change nothing, a jump."""
-    # The companions were chosen by these bits' top bits, so their lowest are free.
+    # The companions were chosen by the top bits of these rows, so their lowest are free.
     copies, sign = bits[2] & 1 == 0, jnp.where(bits[3] & 1, 1, -1)
     jump = jnp.maximum(step * hive.upper - step * hive.lower, hive.discrete)
     return jnp.where(copies & (guide != incumbent), guide, incumbent + sign * jump)
+
+
+def _with_transfers(hive: Hive, cycle: Array, v: Array, incumbent: Array, looking: Array) -> Array:
+    """Some onlookers move a whole amount from one discrete variable to another.
+
+    That keeps an equality on their sum, which a change of any single one breaks.
+    """
+    bits, x = random.draw(hive, cycle, bees.FREE_STREAM + 2, 4), hive.spread(incumbent)
+    index = jnp.where(hive.discrete, jnp.cumsum(hive.discrete, 0, dtype=jnp.int32) - 1, -1)
+    first = random.below(bits[0], hive.discrete_count)
+    second = random.other_than(first, bits[1], hive.discrete_count)
+    gains, loses = (index == chosen.astype(jnp.int32) for chosen in (first, second))
+    room = jnp.where(gains, hive.upper - x, jnp.where(loses, x - hive.lower, jnp.inf)).min(0)
+    amount = jnp.floor(jnp.maximum(room, 1) ** random.unit(bits[2]) ** 2)  # mostly 1 or 2
+    moved = moves.clip(x + jnp.where(gains, amount, jnp.where(loses, -amount, 0)), *hive.box)
+    return jnp.where(looking & (random.unit(bits[3]) < TRANSFER_SHARE), moved, v)
