@@ -16,7 +16,7 @@ from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
-TRANSFER_SHARE = 0.75  # of the onlookers, where discrete variables meet an equality
+TRANSFER_SHARE = 0.75  # of the bees that would change one variable: see `_with_transfers`
 
 
 def fly(
@@ -37,7 +37,9 @@ def fly(
     points = bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)
     v = _move(hive, x, hive.spread(incumbent), *points, choice, scouting, bits)
     if len(colony.sources.h) and hive.discrete_count > 1:
-        v = _with_transfers(hive, colony.cycle, v, incumbent, choice.kind == ONLOOKER)
+        looking = choice.kind == ONLOOKER
+        base = jnp.where(looking, hive.spread(incumbent), points[0])
+        v = _with_transfers(hive, colony.cycle, v, base, looking | ((choice.kind == 0) & ~scouting))
     return v, choice, scouting
 
 
@@ -93,12 +95,12 @@ def _onlooker(hive: Hive, incumbent: Array, guide: Array, step: Array, bits: Arr
     return jnp.where(copies & (guide != incumbent), guide, incumbent + sign * jump)
 
 
-def _with_transfers(hive: Hive, cycle: Array, v: Array, incumbent: Array, looking: Array) -> Array:
-    """Some onlookers move a whole amount from one discrete variable to another.
+def _with_transfers(hive: Hive, cycle: Array, v: Array, x: Array, single: Array) -> Array:
+    """Most bees that would change a `single` variable move a whole amount between two of x's.
 
-    That keeps an equality on their sum, which a change of any single one breaks.
+    That keeps an equality on a sum of discrete variables, which a change of any one breaks.
     """
-    bits, x = random.draw(hive, cycle, bees.FREE_STREAM + 2, 4), hive.spread(incumbent)
+    bits = random.draw(hive, cycle, bees.FREE_STREAM + 2, 4)
     index = jnp.where(hive.discrete, jnp.cumsum(hive.discrete, 0, dtype=jnp.int32) - 1, -1)
     first = random.below(bits[0], hive.discrete_count)
     second = random.other_than(first, bits[1], hive.discrete_count)
@@ -106,4 +108,4 @@ def _with_transfers(hive: Hive, cycle: Array, v: Array, incumbent: Array, lookin
     room = jnp.where(gains, hive.upper - x, jnp.where(loses, x - hive.lower, jnp.inf)).min(0)
     amount = jnp.floor(jnp.maximum(room, 1) ** random.unit(bits[2]) ** 2)  # mostly 1 or 2
     moved = moves.clip(x + jnp.where(gains, amount, jnp.where(loses, -amount, 0)), *hive.box)
-    return jnp.where(looking & (random.unit(bits[3]) < TRANSFER_SHARE), moved, v)
+    return jnp.where(single & (random.unit(bits[3]) < TRANSFER_SHARE), moved, v)
