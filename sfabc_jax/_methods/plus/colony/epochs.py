@@ -15,7 +15,9 @@ from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import add_up
 from sfabc_jax._xla.fences import fenced
 
-FIRST_DELTA = 0.4  # of the typical |h| in the box
+# Times the typical |h| in the box. The colony first follows f alone, so where an equality cuts the
+# feasible set into pieces, δ closes on a piece near the unconstrained minimum.
+FIRST_DELTA = 3.0
 
 
 def first(method: Parameters, hive: Hive, colony: Colony, count: Array) -> tuple[Colony, Epoch]:

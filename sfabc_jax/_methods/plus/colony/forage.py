@@ -12,16 +12,20 @@ from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import allocation, pace
-from sfabc_jax._methods.plus.colony import adaptation, epochs, flights, gaussian, turnover
+from sfabc_jax._methods.plus.colony import (
+    adaptation,
+    epochs,
+    flights,
+    gaussian,
+    tolerances,
+    turnover,
+)
 from sfabc_jax._methods.plus.incumbent import feasible_f, is_gain
 from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import sums
 from sfabc_jax._methods.plus.state import Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
-
-# Over a horizon, ε and δ shrink by about e to this power, unless δ would miss its deadline:
-DECAY = 40.0, 2.0  # while most sources are within them, and otherwise
 
 
 class Memo(NamedTuple):
@@ -80,10 +84,11 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
     if extra.gaussian is not None:
         drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
         restarted = flew & epoch.restarting & (epoch.kept == 0)
-        learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, restarted)
+        widest = gaussian.SIGMA * pace.breadth(hive, colony)
+        learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, restarted, widest)
         extra = extra._replace(gaussian=learnt)
     if method.dynamic_tolerances and len(found.g) + len(found.h):
-        colony = _tightened(method, hive, colony, within, epoch.size, flew)
+        colony = tolerances.tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts or method.local_search:
         floor = jnp.inf if extra.local is None else extra.local.floor
         colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor)
@@ -114,16 +119,3 @@ def _judge(memo: Memo, new: Rank, tried: Array, on_incumbent: Array) -> tuple[Ar
     gain = jnp.where(~memo.scouting & (gain > 0) & (gain < jnp.inf), gain, 0)
     # A tie replaces the source too, which lets the colony cross a plateau.
     return won, tried & (memo.scouting | ~old.beats(new)), tried & new.beats(top), gain
-
-
-def _tightened(
-    method: Parameters, hive: Hive, colony: Colony, within: Array, size: Array, flew: Array
-) -> Colony:
-    rate = jnp.where(2 * within > size.astype(jnp.int32), *DECAY) / pace.horizon(colony)
-    factor = 1 / (1 + rate)
-    if len(colony.sources.h):
-        to_go = jnp.fmax(method.tolerance / colony.delta, jnp.finfo(rate.dtype).eps)
-        factor = jnp.minimum(factor, to_go ** (1 / pace.cycles_to_deadline(hive, colony, size)))
-    factor = jnp.where(flew, factor, 1)
-    delta = jnp.maximum(colony.delta * factor, method.tolerance)
-    return colony._replace(epsilon=colony.epsilon * factor, delta=delta)

@@ -7,6 +7,7 @@ in active CMA-ES, the worse half of the points count against their directions.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from sfabc_jax._colony import bees, moves, random
 from sfabc_jax._colony.hive import Hive
@@ -36,7 +37,13 @@ def draw(hive: Hive, cycle: Array, gaussian: Gaussian) -> Array:
 
 
 def learn(
-    hive: Hive, cycle: Array, gaussian: Gaussian, ranks: Rank, drawn: Array, restarted: Array
+    hive: Hive,
+    cycle: Array,
+    gaussian: Gaussian,
+    ranks: Rank,
+    drawn: Array,
+    restarted: Array,
+    widest: ArrayLike = SIGMA,
 ) -> Gaussian:
     """From the ranks of the points that were `drawn`. A restart changes the colony's kind."""
 
@@ -44,7 +51,9 @@ def learn(
         n, taken = len(gaussian.mean), hive.by_run(drawn)
         place = places(Rank(*(hive.by_run(jnp.where(drawn, part, jnp.inf)) for part in ranks)))
         z = _normals(hive, cycle, n)
-        new = jax.vmap(_adapted, (-1, 0, 0, 0), -1)(gaussian, z, place, taken)
+        new = jax.vmap(_adapted, (-1, 0, 0, 0, 0), -1)(
+            gaussian, z, place, taken, jnp.broadcast_to(widest, hive.runs)
+        )
         fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
         return choose(restarted, fresh, choose(taken.sum(1) > 1, new, gaussian))
 
@@ -56,7 +65,7 @@ def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gauss
     return Gaussian(in_use, mean, jnp.eye(len(mean))[..., None] * (deviation + zero), zero)
 
 
-def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussian:
+def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array, widest: Array) -> Gaussian:
     """One run's generation, with the default rates of Beyer and Sendhoff (2017)."""
     n, factor = len(z), gaussian.factor
     utility = jnp.where(drawn, jnp.log((drawn.sum(dtype=z.dtype) + 1) / (2 * place + 2)), 0)
@@ -72,7 +81,7 @@ def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array) -> Gaussi
     rank_one, rank_mu = jnp.outer(path, path) - jnp.eye(n), matmul(z * (better - worse), z.T)
     adapted = factor + matmul(factor, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
     growth = jnp.exp(c_s / 2 * (times(path, path) / n - 1))
-    adapted *= jnp.minimum(growth, SIGMA / jnp.sqrt(times(adapted, adapted).max()))
+    adapted *= jnp.minimum(growth, widest / jnp.sqrt(times(adapted, adapted).max()))
     return gaussian._replace(mean=gaussian.mean + times(factor, step), factor=adapted, path=path)
 
 
