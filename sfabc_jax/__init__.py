@@ -16,6 +16,7 @@ from sfabc_jax._scipy.minimize import minimize
 from sfabc_jax._sensitivity.report import Sensitivity, Verdict
 from sfabc_jax._solve import init, solve, solve_all, step
 from sfabc_jax._storage.checkpoint import load, save
+from sfabc_jax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sfabc_jax import plot, stats
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from sfabc_jax._studies.tuning.result import Tuning
     from sfabc_jax._studies.tuning.tune import tune
 
-__version__ = "0.2.0"
 
 __all__ = [
     "ABC",

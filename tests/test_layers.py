@@ -27,17 +27,11 @@ LAYERS = {
         {"_methods"},
         {"_colony", "_qp"},
         {"_xla"},
-        {"_text"},
+        {"_text", "_version"},
     ],
     "problems_jax": [{"__init__", "_internals"}, {"_suites"}, {"_problem"}, {"_tracing"}],
 }
 
-# Imports that point the wrong way and are still to be removed. Never add to them.
-EXCEPTIONS = {
-    "sfabc_jax._studies.method_code imports sfabc_jax.__init__",  # for __version__
-    "sfabc_jax._studies.study imports sfabc_jax.__init__",  # for __version__
-    "sfabc_jax._studies.report.tune imports sfabc_jax._studies.tuning.result",
-}
 
 Module = tuple[str, ...]  # a path without its suffix, so a package's own file ends in "__init__"
 
@@ -97,7 +91,7 @@ def described(imports) -> list[str]:
 
 @pytest.fixture(scope="module")
 def imports():
-    return {pair for pair in imports_in(ROOT) if described([pair])[0] not in EXCEPTIONS}
+    return imports_in(ROOT)
 
 
 @pytest.mark.parametrize("package", PACKAGES)

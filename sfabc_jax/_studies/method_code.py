@@ -6,8 +6,8 @@ from types import CodeType
 
 import jax
 
-import sfabc_jax
 from problems_jax import Problem
+from sfabc_jax import _version
 from sfabc_jax._methods.base import Method
 from sfabc_jax._solve import solve
 
@@ -29,7 +29,7 @@ def code_texts(method: Method, problem: Problem | None) -> dict[str, str]:
     if problem is not None:
         with warnings.catch_warnings(action="ignore"):  # the study's own runs give them
             lowered = jax.jit(lambda key: solve(problem, key, method).f).lower(jax.random.key(0))
-        texts[f"jax {jax.__version__}, sfabc-jax {sfabc_jax.__version__}"] = lowered.as_text()
+        texts[f"jax {jax.__version__}, sfabc-jax {_version.__version__}"] = lowered.as_text()
     return texts
 
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-import sfabc_jax
+from sfabc_jax import _version
 from sfabc_jax._methods.plus import SFABCPlus
 from sfabc_jax._studies import hosts
 from sfabc_jax._studies.folder import FORMAT_VERSION, Folder, Manifest
@@ -162,7 +162,7 @@ def opened(
 @functools.cache
 def versions() -> Versions:
     libraries = ["jax", "jaxlib", "numpy", "scipy", "pandas"]
-    found = {"sfabc-jax": sfabc_jax.__version__, "python": platform.python_version()}
+    found = {"sfabc-jax": _version.__version__, "python": platform.python_version()}
     return found | {name: importlib.metadata.version(name) for name in libraries}
 
 

@@ -28,7 +28,7 @@ def carry_out(protocol: Protocol, study: Study, meanwhile: Callable[[], object])
     # On one host's CPU, a whole problem for each core beats sharing out its runs.
     by_threads = on_cpu and jax.process_count() == 1
     program = Program(
-        body=search_batch if protocol.name == "paper" else solve_batch,
+        body=solve_batch if protocol.rules.keeps_constraints else search_batch,
         runs=protocol.runs,
         records=RECORDS,
         devices=devices[:1] if by_threads else devices,
@@ -125,7 +125,7 @@ def _arrays(protocol: Protocol, number: int, result: Result) -> Arrays:
         "x": x.astype(result.f.dtype),
         **{name: getattr(result, name) for name in OUTCOMES},
         **{f"history_{name}": values for name, values in result.history._asdict().items()},
-        **({"g": result.ineq, "h": result.eq} if protocol.name != "paper" else {}),
+        **({"g": result.ineq, "h": result.eq} if protocol.rules.keeps_constraints else {}),
     }
 
 

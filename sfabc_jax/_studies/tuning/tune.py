@@ -155,6 +155,6 @@ def _plan(
 
 
 def _report(tuning: Tuning, manifest: Manifest) -> dict[str, str]:
-    from sfabc_jax._studies.report.tune import tune_report  # Matplotlib is slow to import
+    from sfabc_jax._studies.tuning.report import tune_report  # Matplotlib is slow to import
 
     return tune_report(tuning, manifest)
