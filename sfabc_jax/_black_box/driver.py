@@ -52,7 +52,7 @@ class Driver:
             evaluated = time.monotonic()
             self.request = request.told(values)
         except BaseException:
-            if finished and self.request is request:  # the points that are missing have failed
+            if finished and self.request is request and request.may_fail_the_rest:
                 with contextlib.suppress(ValueError):  # the fault may lie in these very values
                     self.request = request.told(self.box.collect(finished, len(points)))
             raise

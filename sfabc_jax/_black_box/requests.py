@@ -49,6 +49,11 @@ class Request(NamedTuple):
         """Of the constraints, once some values have been told."""
         return self.answered.counts if self.answered else self.run.counts
 
+    @property
+    def may_fail_the_rest(self) -> bool:
+        """Whether a block can be closed early, with NaN. That would spoil a mean of samples."""
+        return self.run.counts is None or not self.arguments.problem.noisy
+
     def told(self, values: Evaluations) -> "Request":
         """The next request, given the values at `points`, or at the first of them."""
         if self.counts is not None and self.counts != values.counts:
@@ -66,7 +71,7 @@ class Request(NamedTuple):
 
     def run_so_far(self) -> Run:
         """A run whose best point is that of all the values told, even within a block."""
-        if not self.answered:
+        if not self.answered or not self.may_fail_the_rest:
             return self.run
         run, rows = self.run, self.answered.as_rows()
         size, counts = len(run.points), self.answered.counts

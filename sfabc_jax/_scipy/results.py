@@ -94,7 +94,9 @@ class SearchResult(NamedTuple):
         drawn = flying = np.ones(len(violations), bool)
         if isinstance(extra, Extra):  # its sources are drawn late, and retire early
             in_use = np.arange(len(violations)) < np.asarray(extra.epoch.size)
-            drawn, flying = in_use | (violations < np.inf), in_use & (extra.epoch.kept == 0)
+            # A budget may end within the flight that draws them, and then some have no values.
+            drawn = (violations < np.inf) | (extra.local is None) | ~np.isfinite(violations).any()
+            flying = in_use & (extra.epoch.kept == 0) & drawn[in_use].all()
         columns = (np.asarray(c)[drawn] for c in (sources.x.T, sources.f, violations, flying))
         return cls(best, Population(*columns).led_by(best))
 

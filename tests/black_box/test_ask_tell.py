@@ -271,7 +271,8 @@ def test_a_lone_nan_stands_for_a_row_even_before_its_length_is_known(failed_bloc
             fails = (x[:, 0] > 0) | (block < failed_blocks)
             search.tell(f, [failure if fails[i] else row for i, row in enumerate(g)], h)
             search, block = copy.copy(search), block + 1
-        return search.result
+        result = search.result
+        return result.x, result.f, result.ineq, result.eq, result.evaluations, result.state.sources
 
     assert_same(finish(np.nan), finish([np.nan] * 2))
 

@@ -227,6 +227,24 @@ def test_max_time_ends_within_the_first_block_and_yields_to_other_limits(slow):
         assert (timed.nfev, timed.message) == (plain.nfev, plain.message)
 
 
+def test_a_noisy_function_gets_an_unbiased_result_even_if_it_is_interrupted():
+    rng, calls = np.random.default_rng(0), []
+
+    def fun(x, fail_at=None):
+        calls.append(x)
+        return 1 / (len(calls) != fail_at) - 1 + sphere(x) + rng.normal(0, 0.1)
+
+    options = {"noisy": True, "seed": 0, "max_evaluations": 2000}
+    result = sf.minimize(fun, BOX, **options)
+    assert result.success and result.nfev == len(calls) == 2000 and sphere(result.x) < 0.2
+    assert 0.003 < result.fun_error < 0.02
+    assert abs(result.fun - sphere(result.x)) < 4 * result.fun_error
+    with pytest.raises(ZeroDivisionError) as caught:
+        sf.minimize(fun, BOX, 2000 + 1995, **options)
+    partial = caught.value.partial_result
+    assert abs(partial.fun - sphere(partial.x)) < 4 * partial.fun_error < 0.1
+
+
 def test_no_array_is_put_on_the_default_device():
     script = (
         "import jax, sfabc_jax as sf\n"
