@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -14,6 +15,7 @@ from sfabc_jax._batching.buckets import buckets
 from sfabc_jax._batching.program import Program
 from sfabc_jax._batching.settings import solve_settings
 from sfabc_jax._loop.job import Job, make_job
+from sfabc_jax._loop.schedules import warn_if_unfinished
 from sfabc_jax._results.result import History, Result
 from sfabc_jax._studies import inputs
 from sfabc_jax._studies.hosts import Arrays
@@ -134,12 +136,18 @@ class Experiment:
 
     def _add_jobs(self, settings: Settings, key: jax.Array) -> None:
         for static, positions in settings.by_program().items():
-            if static not in self._jobs:
-                method = settings.method_at(positions[0])
+            if static in self._jobs:
+                continue
+            method = settings.method_at(positions[0])
+            with warnings.catch_warnings():  # one setting must not speak for all
+                warnings.filterwarnings("ignore", "the schedule of")
                 self._jobs[static] = [
                     make_job(problem, key, method, max_evaluations=self.max_evaluations)
                     for problem in self.problems.values()
                 ]
+            for job in self._jobs[static]:
+                varied = job.method._with(**settings[positions].numeric())
+                warn_if_unfinished(varied, job.mcn, job.stop.max_evaluations, job.functions.counts)
 
     def _groups(self, jobs: list[Job]) -> list[tuple[int, ...]]:
         """The problems that are solved together. A CPU gives each a program of its own."""

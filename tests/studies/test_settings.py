@@ -89,3 +89,10 @@ def test_a_problems_own_tolerance_outranks_a_swept_one(solver, monkeypatch, vari
     problems = [plain, plain.replace(name="own", eq_tolerance=1e-3)]
     table = sweep({"tolerance": [0.01, 0.02]}, problems=problems, runs=1)
     assert table["f"].tolist() == [0.01, 0.02, 1e-4, 1e-4]
+
+
+@pytest.mark.parametrize("decs", [[1.003, 1.1, 1.2], [1.2, 1.1, 1.003]])
+def test_any_setting_whose_schedule_cannot_finish_draws_one_warning(solver, decs):
+    with pytest.warns(Warning, match="schedule of δ cannot finish in 1 of 3 settings") as seen:
+        sweep({"dec": decs}, problems=["g24", "g11"], max_evaluations=8000)
+    assert len(seen) == 1
