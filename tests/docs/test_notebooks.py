@@ -33,6 +33,7 @@ assert (out / "report.html").exists()
 assert rates.set_index(["problem", "method"])["success_rate"]["g06", "sfabc"] > 0.5
 """,
     "3-parameter-study": """
+import numpy as np
 assert np.array_equal(table[list(grid)], by_vmap[list(grid)])
 assert np.array_equal(by_vmap["f"], results.f.ravel())
 assert table.groupby("setting")["f"].mean().nunique() == len(settings)
