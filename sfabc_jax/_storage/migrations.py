@@ -36,6 +36,7 @@ def _from_version_2(arrays: Arrays, asked: bool) -> Arrays:
     points may improve the best point, and so may its asked ones (`strays`), once they are told.
     """
     new = arrays | _best_lane(arrays, {name: arrays[_BEST + name] for name in _POINT})
+    new[_EPOCH + "multipliers"] = np.zeros_like(arrays[_EPOCH + "scales"])
     new[_EPOCH + "kept"] = np.zeros_like(arrays[_EPOCH + "size"])
     if _LOCAL + "turn" in arrays:
         new[_LOCAL + "search.noise"] = np.zeros_like(arrays[_LOCAL + "floor"])

@@ -23,6 +23,7 @@ class Epoch(NamedTuple):
     former: Array  # (variables, lanes): the point that each source last replaced
     excess: Array  # (lanes,): the sources' violation of the inequalities, in units of `scales`
     scales: Array  # each inequality's typical violation in the box
+    multipliers: Array  # of the inequalities, in the Gaussian's augmented Lagrangian
     adaptation: Adaptation
     size: Array  # this many sources fly, in the first slots. The rest have retired
     improved_at: Array  # the cycle in which the leader was last beaten

@@ -48,7 +48,9 @@ def settle(
             epsilon=jnp.where(least < jnp.inf, least, 0), delta=jnp.maximum(delta, method.tolerance)
         )
     untrained, none = adaptation.initial(hive, method.onlookers), jnp.zeros_like(size)
-    return colony, Epoch(found.x, excess, scales, untrained, size, colony.cycle, none > 0, none)
+    return colony, Epoch(
+        found.x, excess, scales, 0 * scales, untrained, size, colony.cycle, none > 0, none
+    )
 
 
 def order(hive: Hive, colony: Colony, epoch: Epoch) -> Rank:

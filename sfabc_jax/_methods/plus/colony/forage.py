@@ -17,13 +17,14 @@ from sfabc_jax._methods.plus.colony import (
     epochs,
     flights,
     gaussian,
+    lagrangian,
     tolerances,
     turnover,
 )
 from sfabc_jax._methods.plus.incumbent import feasible_f, is_gain
 from sfabc_jax._methods.plus.parameters import Parameters
-from sfabc_jax._methods.plus.runwise import sums
-from sfabc_jax._methods.plus.state import Gaussian, epoch_of, extra_of
+from sfabc_jax._methods.plus.runwise import choose, sums
+from sfabc_jax._methods.plus.state import Epoch, Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
@@ -83,6 +84,8 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
     )
     if extra.gaussian is not None:
         drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
+        if len(found.g):
+            new, epoch = _by_lagrangian(hive, colony, epoch, found, drawn, new, flew & (within > 0))
         restarted = flew & epoch.restarting & (epoch.kept == 0)
         widest = gaussian.SIGMA * pace.breadth(hive, colony)
         learnt = gaussian.learn(hive, colony.cycle, extra.gaussian, new, drawn, restarted, widest)
@@ -97,6 +100,16 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
         account = allocation.after_colony(extra.local.account, len(found.x), spent, incumbents > 0)
         extra = extra._replace(local=extra.local._replace(account=account))
     return colony._replace(extra=extra._replace(epoch=epoch))
+
+
+def _by_lagrangian(
+    hive: Hive, colony: Colony, epoch: Epoch, found: Points, drawn: Array, ranks: Rank, runs: Array
+) -> tuple[Rank, Epoch]:
+    """In these runs the Lagrangian stands in for f and the inequalities. δ still judges h."""
+    merit, multipliers = lagrangian.merit(hive, found, drawn, epoch.multipliers)
+    relaxed = found._replace(f=merit, excess=jnp.where(merit < jnp.inf, 0, merit))
+    new = bees.ranked(colony, relaxed), epoch._replace(multipliers=multipliers)
+    return choose(runs, new, (ranks, epoch))
 
 
 def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scouting: Array) -> Array:
