@@ -5,7 +5,8 @@ Every source of every run is one *lane* of a flat, innermost axis, run after run
 belongs to a run is (runs,), or (1,) when all runs share it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +58,14 @@ class Hive:
         """The lane at which each lane's run begins."""
         return jnp.arange(len(self.slot), dtype=jnp.uint32) - self.slot
 
+    def within(self, box: Box | None) -> "Hive":
+        """With each run's own, narrower bounds, if it has any."""
+        return (
+            self
+            if box is None
+            else replace(self, lower=self.spread(box[0]), upper=self.spread(box[1]))
+        )
+
     def has_equalities(self, h: jax.Array) -> np.ndarray:
         """Whether each run's problem has any, given the values of some points."""
         if not self.equalities:
@@ -70,6 +79,26 @@ class Hive:
     def by_run(self, lanes: jax.Array) -> jax.Array:
         """Splits the last axis into (runs, points of a run)."""
         return lanes.reshape(*lanes.shape[:-1], self.runs, lanes.shape[-1] // self.runs)
+
+
+class Stretch(NamedTuple):
+    """When a box grows, what was at u in widths of the box is at `scale · u + offset`."""
+
+    scale: jax.Array
+    offset: jax.Array
+
+    @classmethod
+    def between(cls, old: Box, new: Box) -> "Stretch":
+        width, grew = new[1] - new[0], (new[0] < old[0]) | (new[1] > old[1])
+        scale, offset = (old[1] - old[0]) / width, (old[0] - new[0]) / width
+        return cls(jnp.where(grew, scale, 1), jnp.where(grew, offset, 0))
+
+    def point(self, u: jax.Array) -> jax.Array:
+        return self.scale * u + self.offset
+
+    def columns(self, steps: jax.Array) -> jax.Array:
+        """For (variables, k, runs)."""
+        return self.scale[:, None] * steps
 
 
 def spread(per_run: jax.Array, like: jax.Array) -> jax.Array:

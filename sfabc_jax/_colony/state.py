@@ -56,3 +56,5 @@ class Colony(NamedTuple):
     improved_at: jax.Array  # the cycle of the last improvement, kept only when stopping on a stall
     extra: object  # a method's own pytree; each leaf ends in an axis that is a multiple of the runs
     estimate: Estimate | None = None
+    # (variables, runs) twice: the bounds that are searched so far, around x0 where one is missing
+    box: tuple[jax.Array, jax.Array] | None = None

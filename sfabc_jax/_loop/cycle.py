@@ -11,12 +11,13 @@ from jax import lax
 
 from problems_jax._internals import Floats
 from sfabc_jax._colony import bees, estimates, moves
-from sfabc_jax._colony.hive import Hive, spread
+from sfabc_jax._colony.hive import Hive, Stretch, spread
 from sfabc_jax._colony.ordering import best_of, better, rank
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._loop import sampling
 from sfabc_jax._loop.evaluation import Block, Evaluator, Needs, as_points
+from sfabc_jax._loop.neighbourhood import Neighbourhoods
 from sfabc_jax._loop.stopping import Stop, is_sampled
 from sfabc_jax._methods.base import Method
 from sfabc_jax._xla.variants import by_variant
@@ -29,6 +30,7 @@ class Search(NamedTuple):
     hive: Hive
     stop: Stop
     valid: jax.Array  # (runs,): False where a traced input is out of range
+    near: Neighbourhoods | None = None
 
     @property
     def phases(self) -> tuple[Phase, ...]:
@@ -36,7 +38,8 @@ class Search(NamedTuple):
 
     def first_flight(self, x0: jax.Array | None) -> Flight:
         """Random sources, the first of which are x0, (runs or 1, points, variables)."""
-        hive = self.hive
+        box = None if x0 is None or self.near is None else self.near.first(x0, self.hive.runs)
+        hive = self.hive.within(box)
         x = bees.random_points(hive, jnp.zeros(1, jnp.int32))
         count = jnp.zeros(1, jnp.int32)
         if x0 is not None:
@@ -49,7 +52,7 @@ class Search(NamedTuple):
             budget = budget - sampling.reserve(self.method, budget)
         count = jnp.asarray(self.method._first_count(hive, count, budget))
         count = count if budget is None else jnp.minimum(count, budget)
-        return self._grant(Flight(x), jnp.where(self.valid, count, 0))
+        return self._grant(Flight(x, memo=box), jnp.where(self.valid, count, 0))
 
     def found_colony(
         self,
@@ -65,7 +68,7 @@ class Search(NamedTuple):
 
         `keep_g` saves evaluating the result again.
         """
-        hive, sources = self.hive, found.without_g()
+        hive, sources = self.hive.within(flight.memo), found.without_g()
         zero = jnp.zeros(hive.runs, jnp.int32)
         best = found if keep_g else sources
         if not self.method._keeps_best_by_lane:
@@ -87,6 +90,7 @@ class Search(NamedTuple):
             evaluations=hive.by_run(flight.flown).sum(1, dtype=jnp.int32),
             improved_at=zero + cycle,
             extra=None,
+            box=flight.memo,
         )
         if hive.noisy:
             top = best_of(found, hive.runs, self.method.tolerance)
@@ -106,15 +110,15 @@ class Search(NamedTuple):
         return self._allowance(colony, going) > 0
 
     def begin(self, colony: Colony, running: jax.Array) -> Colony:
-        colony = colony._replace(cycle=colony.cycle + running)
+        colony = self._with_grown_box(colony._replace(cycle=colony.cycle + running), running)
         if self.hive.noisy:
             estimate = sampling.for_cycle(self.method, self.stop, colony, running)
             colony = colony._replace(estimate=estimate)
-        return self.method._begin(self.hive, colony)
+        return self.method._begin(self.hive.within(colony.box), colony)
 
     def propose(self, phase: Phase, colony: Colony, running: jax.Array) -> tuple[Flight, Colony]:
         """The phase's points, of which `flown` are to be evaluated, and the colony after paying."""
-        wish = phase.propose(self.method, self.hive, colony)
+        wish = phase.propose(self.method, self.hive.within(colony.box), colony)
         allowance = self._allowance(colony, running)
         if colony.estimate is not None and phase not in sampling.PHASES:
             allowance = jnp.where(colony.estimate.final, 0, allowance - colony.estimate.needed)
@@ -128,12 +132,12 @@ class Search(NamedTuple):
     def accept(self, phase: Phase, colony: Colony, flight: Flight, found: Points) -> Colony:
         if phase not in sampling.PHASES:
             colony = colony._replace(best=self._remember(colony.best, found))
-        return phase.accept(self.method, self.hive, colony, flight, found)
+        return phase.accept(self.method, self.hive.within(colony.box), colony, flight, found)
 
     def is_due(self, phase: Phase, colony: Colony, running: jax.Array) -> jax.Array:
         if phase.due is None:
             return running.any()
-        due = phase.due(self.method, self.hive, colony)
+        due = phase.due(self.method, self.hive.within(colony.box), colony)
         return (due & spread(running, due)).any()
 
     def end(self, before: Colony, after: Colony) -> Colony:
@@ -178,6 +182,13 @@ class Search(NamedTuple):
             return branch(rare=False)
         # On an accelerator, the branch and its copies take as many launches as the scouts do.
         return by_variant(self.hive.variant, cpu=lambda: branch(rare=True), accelerator=fly)
+
+    def _with_grown_box(self, colony: Colony, running: jax.Array) -> Colony:
+        if colony.box is None or self.near is None:
+            return colony
+        best = best_of(colony.best, self.hive.runs, self.method.tolerance)
+        box = self.near.grown(colony.box, best.x, running)
+        return self.method._stretched(colony._replace(box=box), Stretch.between(colony.box, box))
 
     def _allowance(self, colony: Colony, running: jax.Array) -> jax.Array:
         arrived = self.stop.on_target(self.hive, colony, self.method.tolerance)

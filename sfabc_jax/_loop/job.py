@@ -15,6 +15,7 @@ from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._loop import checks, checksum, schedules, starts
 from sfabc_jax._loop.cycle import Search
 from sfabc_jax._loop.evaluation import Functions
+from sfabc_jax._loop.neighbourhood import Neighbourhoods
 from sfabc_jax._loop.stopping import Stop
 from sfabc_jax._methods import as_method
 from sfabc_jax._methods.base import Method, Range, check_size
@@ -55,7 +56,13 @@ class Job:
         for count in (self.stop.max_evaluations, self.stop.stall):
             if count is not None:
                 valid &= count > 0
-        return Search(self.method, hive, self.stop, jnp.broadcast_to(valid, hive.runs))
+        return Search(
+            self.method,
+            hive,
+            self.stop,
+            jnp.broadcast_to(valid, hive.runs),
+            Neighbourhoods.of(self.space, (self.lower.T, self.upper.T)),
+        )
 
     @property
     def checksum(self) -> jax.Array:

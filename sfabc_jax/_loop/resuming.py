@@ -71,7 +71,9 @@ def _founded_again(job: Job, search: Search, old: Colony, changed: jax.Array) ->
     kept = jnp.clip(left // _EVALUATIONS_A_SOURCE, 1, hive.sn // 2)
     x0 = jnp.where(hive.by_run(hive.slot) < kept[:, None], x0, jnp.nan).transpose(1, 2, 0)
     search = search._replace(
-        stop=search.stop._replace(max_evaluations=left), valid=search.valid & changed
+        stop=search.stop._replace(max_evaluations=left),
+        valid=search.valid & changed,
+        near=None if old.box is None else search.near,
     )
     # With the run's own key, the random sources would be those that it began with.
     other = dataclasses.replace(hive, seeds=jnp.repeat(_next_key(old), hive.sn, 1))

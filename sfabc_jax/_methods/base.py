@@ -16,7 +16,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from problems_jax._internals import Floats, PyTree
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, Stretch
 from sfabc_jax._colony.phase import Phase
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._colony.state import Colony
@@ -172,6 +172,10 @@ class Method:
     def _answer(self, hive: Hive, colony: Colony) -> jax.Array | None:
         """Under noise, each run's point to return, if that is not the best one sampled."""
         return None
+
+    def _stretched(self, colony: Colony, stretch: Stretch) -> Colony:
+        """After the box has grown: for a method that measures anything in widths of the box."""
+        return colony
 
     def _with(self, **values: object) -> Self:
         """A copy, unchecked: the values may be traced, or hold one entry a run."""

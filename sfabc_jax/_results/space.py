@@ -27,7 +27,7 @@ from sfabc_jax._results.scales import (
 
 # With `eq_tolerance`, each h is scaled so that its tolerance becomes this one, the paper's.
 COMMON_TOLERANCE = 1e-4
-_REACH = 1e30  # how far the search goes where there is no bound
+REACH = 1e30  # how far the search goes where there is no bound
 
 
 def working_float() -> np.dtype:
@@ -125,7 +125,7 @@ class Space:
             if scale is LOG:  # XLA takes anything smaller for 0
                 lower = xp.where(mask, xp.maximum(lower, 2 * np.finfo(working_float()).tiny), lower)
             # The largest float is a way to write "no bound", and every square of it overflows.
-            reach = xp.clip(1e10 * xp.maximum(lower, -upper), _REACH, largest / 2)
+            reach = xp.clip(1e10 * xp.maximum(lower, -upper), REACH, largest / 2)
             lower = xp.where(mask & (lower <= -largest), -reach, lower)
             upper = xp.where(mask & (upper >= largest), reach, upper)
         for index, kind in self.variables.categories:

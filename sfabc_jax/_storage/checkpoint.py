@@ -127,6 +127,8 @@ class File(NamedTuple):
         outline = jax.eval_shape(lambda: _blank_colony(job, inequalities, equalities))
         if own := sum(label.removeprefix("colony.extra.").isdigit() for label in self.arrays):
             outline = outline._replace(extra=(0,) * own)
+        if "colony.box.0" in self.arrays:
+            outline = outline._replace(box=(0, 0))
         colony = jax.tree.map_with_path(
             lambda path, _: None if _name(path) in absent else self.array(_name(path)),
             outline,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, Stretch
 from sfabc_jax._colony.phase import Flight, Phase
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.base import Method, size
@@ -101,6 +101,16 @@ class SFABCPlus(Parameters):
         )
         return colony._replace(improved_at=colony.improved_at + rests, extra=extra)
 
+    def _stretched(self, colony: Colony, stretch: Stretch) -> Colony:
+        epoch, local, strategy = extra_of(colony)
+        if local is not None:
+            jacobian, factor = local.sqp.jacobian / stretch.scale, stretch.columns(local.sqp.factor)
+            local = local._replace(sqp=local.sqp._replace(jacobian=jacobian, factor=factor))
+        if strategy is not None:
+            mean, factor = stretch.point(strategy.mean), stretch.columns(strategy.factor)
+            strategy = strategy._replace(mean=mean, factor=factor)
+        return colony._replace(extra=Extra(epoch, local, strategy))
+
     def _awake(self, hive: Hive, colony: Colony) -> Array:
         if not self.local_search:
             return jnp.ones(hive.runs, bool)
@@ -138,11 +148,30 @@ class SFABCPlus(Parameters):
 
     def _under_noise(self) -> Method:
         given = {spec.name: getattr(self, spec.name) for spec in fields(Parameters)}
-        return _UnderNoise()._with(**given)
+        return _UnderNoise()._with(**given, batch_size=self._batch_size)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _UnderNoise(SFABCPlus):
+class _InFullBlocks(SFABCPlus):
+    """For a caller who evaluates `batch_size` points at once."""
+
+    batch_size: int = size(1, 1, 2**16 - 1)
+
+    _name = SFABCPlus._name
+
+    @property
+    def _batch_size(self) -> int:
+        return self.batch_size
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
+        if not self.local_search:
+            return super()._phases
+        return (Phase(full_blocks.propose, full_blocks.accept),)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _UnderNoise(_InFullBlocks):
     """Neither a colony's comparisons nor finite differences bear noise, so both are replaced."""
 
     _name = SFABCPlus._name
@@ -158,6 +187,9 @@ class _UnderNoise(SFABCPlus):
     def _begin(self, hive: Hive, colony: Colony) -> Colony:
         return colony
 
+    def _stretched(self, colony: Colony, stretch: Stretch) -> Colony:
+        return colony._replace(extra=generations.stretched(colony, stretch))
+
     def _answer(self, hive: Hive, colony: Colony) -> Array:
         return generations.answer(hive, colony)
 
@@ -168,22 +200,3 @@ class _UnderNoise(SFABCPlus):
 
     def _extra_numbers(self, variables: int) -> int:
         return variables**2
-
-
-@dataclass(frozen=True, kw_only=True)
-class _InFullBlocks(SFABCPlus):
-    """For a caller who evaluates `batch_size` points at once."""
-
-    batch_size: int = size(2, 2, 2**16 - 1)
-
-    _name = SFABCPlus._name
-
-    @property
-    def _batch_size(self) -> int:
-        return self.batch_size
-
-    @property
-    def _phases(self) -> tuple[Phase, ...]:  # type: ignore[override]
-        if not self.local_search:
-            return super()._phases
-        return (Phase(full_blocks.propose, full_blocks.accept),)

@@ -12,7 +12,7 @@ from sfabc_jax._methods.plus.parameters import Parameters
 FEWEST = 12  # sources
 FIRST_SHARE = 0.05  # of the budget: the most that goes to random points before the first step
 LONGEST_HORIZON = 400  # cycles
-NARROWING = 200  # evaluations for each variable, over which the Gaussian is made to converge
+NARROWING = 100  # evaluations for each variable, over which the Gaussian is made to converge
 SPARE = 0.1  # the share of a run that is left when δ must be final
 CLOSING_SHARE = 0.08  # of the budget,
 CLOSING_CYCLES = 40  # or what this many cycles with a search cost, if that is less
@@ -36,7 +36,7 @@ def in_batches(method: Parameters, points: Array) -> Array:
 
 def breadth(hive: Hive, colony: Colony) -> Array:
     """The share of its full width that the Gaussian may keep, so that it converges in time."""
-    return jnp.minimum(remaining(hive, colony) / (NARROWING * len(colony.sources.x)), 1) ** 2
+    return jnp.minimum(remaining(hive, colony) / (NARROWING * len(colony.sources.x)), 1) ** 3
 
 
 def cycles(sn: int, evaluations: Array) -> Array:

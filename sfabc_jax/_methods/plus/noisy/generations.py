@@ -5,13 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony import bees, estimates, moves, random
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, Stretch
 from sfabc_jax._colony.ordering import best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.base import Method
+from sfabc_jax._methods.plus import pace
 from sfabc_jax._methods.plus.noisy import strategy
 from sfabc_jax._methods.plus.noisy.strategy import Goal, Samples, Strategy
+from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import choose, each_run
 from sfabc_jax._qp import matmul
 
@@ -35,7 +37,13 @@ def answer(hive: Hive, colony: Colony) -> Array:
     return moves.anywhere(_of(colony).answer, *_box(hive))
 
 
-def propose(_: Method, hive: Hive, colony: Colony) -> Flight:
+def stretched(colony: Colony, stretch: Stretch) -> Strategy:
+    now = _of(colony)
+    mean, answer = stretch.point(now.mean), stretch.point(now.answer)
+    return now._replace(mean=mean, answer=answer, factor=stretch.columns(now.factor))
+
+
+def propose(method: Parameters, hive: Hive, colony: Colony) -> Flight:
     now, progress = _of(colony), _progress(hive, colony)
     bits = random.draw(hive, colony.cycle, bees.FREE_STREAM + 1, len(now.mean))
     z = jnp.where(hive.slot < _at_mean(hive), 0, random.near_normal(bits))
@@ -44,7 +52,7 @@ def propose(_: Method, hive: Hive, colony: Colony) -> Flight:
     u = jnp.where(progress < CALIBRATING, cloud.clip(0, 1), now.answer[:, None])
     x = moves.anywhere(u.swapaxes(1, 2).reshape(len(u), -1), hive.lower, hive.upper)
     size = jnp.clip(GROWTH * jnp.sqrt(colony.budget), min(FEWEST, hive.sn), hive.sn)
-    wanted = hive.slot < hive.spread(size.astype(jnp.uint32))
+    wanted = hive.slot < hive.spread(pace.in_batches(method, jnp.floor(size)).astype(jnp.uint32))
     return Flight(x, wanted, memo=(z, progress, wanted))
 
 

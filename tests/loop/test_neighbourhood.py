@@ -1,0 +1,62 @@
+"""With x0, a variable that lacks a bound is searched near it, and further out as gains lead."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sfabc_jax as sf
+from sfabc_jax._xla.modes import enable_x64
+
+KEY, FREE = jax.random.key(0), [(None, None)] * 3
+
+
+def minimized(method, centre, x0, bounds=FREE, **options):
+    seen = []
+
+    def misfit(x):
+        seen.append(x)
+        return (((x - centre) / centre) ** 2).sum()
+
+    limits = {"seed": 0, "max_evaluations": 600 if method == "sfabc-plus" else 8000}
+    return sf.minimize(misfit, bounds, x0=x0, method=method, **limits, **options), np.array(seen)
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_each_variable_is_searched_on_its_own_scale(method):
+    centre = np.array([3e-12, -0.7, 4e5])
+    result, seen = minimized(method, centre, centre * [0.6, 1.5, 1.2])
+    np.testing.assert_allclose(result.x, centre, rtol=1e-3)
+    assert (abs(seen).max(0) < 20 * abs(centre)).all()
+
+
+@pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
+def test_gains_lead_far_out_and_across_zero(method):
+    centre = np.array([5e3, -40, 2])
+    result, seen = minimized(method, centre, [1, 30, 0])
+    np.testing.assert_allclose(result.x, centre, rtol=1e-2)
+    assert abs(seen).max() < 1e6
+
+
+def test_integers_and_logarithmic_scales_stay_near_too():
+    kinds = {"integrality": [True, False, False], "log_scale": [False, True, False]}
+    bounds, centre = [(None, None), (1e-9, None), (0, 9)], np.array([25, 0.02, 8])
+    result, seen = minimized("sfabc", centre, [0, 0.1, 1], bounds, **kinds)
+    np.testing.assert_allclose(result.x, centre, rtol=1e-2)
+    assert abs(seen).max() < 1e3 and np.ptp(seen[:20, 2]) > 6  # a bounded one keeps its box
+
+
+def test_each_run_of_a_vmap_has_its_own_box_which_is_saved(tmp_path):
+    problem = sf.Problem(lambda x, c: ((x / c - 1) ** 2).sum(), [None] * 2, [None] * 2, args=1.0)
+
+    def solved(c):
+        return sf.solve(problem.replace(args=c), KEY, x0=jnp.full(2, c / 2), max_evaluations=3000)
+
+    with enable_x64(False):
+        scales = jnp.array([1e-6, 1, -1e6])
+        results = jax.jit(jax.vmap(solved))(scales)
+        np.testing.assert_allclose(results.x / scales[:, None], 1, atol=1e-2)
+        assert (abs(results.state.sources / scales[:, None, None]) < 20).all()
+        sf.save(tmp_path / "state", results.state, problem)
+        chex.assert_trees_all_equal(sf.load(tmp_path / "state", problem), results.state)
