@@ -13,7 +13,6 @@ from scipy import optimize, stats
 import sfabc_jax as sf
 
 BUDGET = 20_000
-POPULATION = 100  # of CMA-ES, whose default of about 10 is lost in the noise
 
 
 class Noisy(NamedTuple):
@@ -21,6 +20,9 @@ class Noisy(NamedTuple):
     reach: float  # of the box, to either side of 0
     sample: Callable  # f and g
     expected: Callable
+    population: int = 100  # of CMA-ES, whose default of about 10 is lost in the noise
+    repeats: int = 1  # that it averages at each point. Single failures cannot rank a probability
+    margin: float = 0  # inside the constraint, where its penalty begins
 
     def problem(self) -> sf.Problem:
         def part(index):
@@ -73,7 +75,9 @@ def _quartic(x):
 
 
 PROBLEMS = {
-    "a chance constraint, 10 variables": Noisy(10, 3, _overloaded, _chance_of_overload),
+    "a chance constraint, 10 variables": Noisy(
+        10, 3, _overloaded, _chance_of_overload, 20, 10, 0.1
+    ),
     "a valley and a plane, 8 variables": _additive(8, 4, _valley, (1.0, 0.3)),
     "a quartic and an ellipsoid, 6 variables": _additive(6, 3, _quartic, (0.3, 0.5)),
 }
@@ -83,13 +87,14 @@ def cma_mean(noisy: Noisy, penalty: float, seed: int) -> np.ndarray:
     import cma
 
     rng = np.random.default_rng(seed)
-    options = {"popsize": POPULATION, "seed": seed + 1, "verbose": -9}
+    options = {"popsize": noisy.population, "seed": seed + 1, "verbose": -9}
     start = rng.uniform(-noisy.reach, noisy.reach, noisy.size) / 2
     strategy = cma.CMAEvolutionStrategy(start, noisy.reach / 2, options)
-    for _ in range(BUDGET // POPULATION):
+    for _ in range(BUDGET // (noisy.population * noisy.repeats)):
         points = strategy.ask()
-        f, g = noisy.sample(np.array(points), rng.normal(size=(POPULATION, noisy.size + 2)))
-        strategy.tell(points, list(f + penalty * g.clip(0)))
+        z = rng.normal(size=(noisy.repeats, noisy.population, noisy.size + 2))
+        f, g = (values.mean(0) for values in noisy.sample(np.array(points), z))
+        strategy.tell(points, list(f + penalty * (g + noisy.margin).clip(0)))
     return strategy.mean
 
 

@@ -113,7 +113,7 @@ def noise(options: argparse.Namespace) -> None:
         penalty, means = _noisy.tuned_cma(noisy, multiplier, options.seed, options.cma_runs)
         theirs, holds = judged(means)
         print(f"    CMA-ES, penalty {penalty:.3g}: {theirs:.3g}, {holds:.0%}", end=". ")
-        print(f"Ratio of the excesses: {excess / theirs:.2f}")
+        print(f"Ratio of the excesses: {excess / theirs:.2f}" if holds >= 0.8 else "No ratio.")
 
 
 def inequalities(options: argparse.Namespace) -> None:
