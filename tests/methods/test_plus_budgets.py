@@ -87,6 +87,19 @@ def test_exact_functions_keep_narrow_differences_even_at_their_minimum():
         assert result.state._colony.extra.local.sqp.noise == 0 and excess(result) < 1e-9
 
 
+def test_a_narrow_dip_is_not_taken_for_noise():
+    x0, width = SOLUTION - [1e-4, 2e-4, 0], 2e-4
+    search = sf.AskTell(
+        [-1] * 3, [1] * 3, jax.random.key(0), "sfabc-plus", x0=x0, max_evaluations=300
+    )
+    while not search.done:
+        x = search.ask()
+        search.tell(
+            -np.exp(-(((x - SOLUTION + 1e-5) / width) ** 2).sum(1)), *values(PROBLEM, x)[1:]
+        )
+    assert search.state._colony.extra.local.sqp.noise == 0 and search.result.f < -1 + 1e-7
+
+
 @pytest.mark.parametrize("batch", [3, 200])
 def test_batches_are_full_and_the_local_search_still_converges(batch):
     result, blocks = searched(20 * batch + 300, batch_size=batch)

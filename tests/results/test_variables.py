@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sfabc_jax._compat import enable_x64
 
 import sfabc_jax as sf
 from sfabc_jax._results.space import Space
+from sfabc_jax._xla.modes import enable_x64
 from tests.helpers.adjustable import make
 
 KEY = jax.random.key(0)

@@ -46,7 +46,7 @@ def begin(sqp: SQP, starting: Array, at: Iterate, radius: Array, spacing: Array)
     begun = sqp._replace(
         at=at,
         radius=radius,
-        spacing=jnp.where(jnp.isnan(sqp.noise), sqp.spacing, jnp.fmax(spacing, sqp.noise)),
+        spacing=jnp.where(jnp.isnan(sqp.noise), sqp.spacing, spacing),
         iterations=jnp.int32(0),
         status=jnp.int32(RUNNING),
         leading=jnp.array(False),
@@ -85,10 +85,10 @@ def accept_probes(
     return _with_noise(sqp._replace(step=step), region, values[-2:])
 
 
-def _with_noise(sqp: SQP, region: Region, further: Array) -> SQP:
+def _with_noise(sqp: SQP, region: Region, checks: Array) -> SQP:
     """A noisy Jacobian is dropped, and taken again at a wider spacing."""
     measuring = jnp.isnan(sqp.noise)
-    wider = differences.noise_spacing(sqp, region, sqp.jacobian, further)
+    wider = differences.noise_spacing(sqp, region, checks)
     again = measuring & (wider > sqp.spacing)
     widened = sqp.spacing > 2 * jnp.finfo(wider.dtype).eps ** 0.5
     return sqp._replace(

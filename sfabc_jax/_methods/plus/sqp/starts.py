@@ -15,14 +15,14 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.plus.colony import epochs
 from sfabc_jax._methods.plus.sqp.model import Region
-from sfabc_jax._methods.plus.state import epoch_of
+from sfabc_jax._methods.plus.state import epoch_of, local_of
 from sfabc_jax._xla.arrays import take
 
 FROM_LEADER, FROM_INCUMBENT = 0, 1
 # The first trust radius. A short one keeps a search in the basin where it starts.
 RADII = {"anywhere": 0.5, "given": 0.2, "polishing": 0.1, "nearby": 0.02}
 # The spacing is eps to a power. The best depends on the functions, so the incumbent gets a range.
-USUAL_POWER, POLISHING_POWERS = 0.5, (0.25, 0.65)
+USUAL_POWER, FINE_POWER, POLISHING_POWERS = 0.5, 0.55, (0.25, 0.65)
 SHORTEST_HOP = 0.03  # of the box
 DISCRETE_HOPS = 1.4  # about how many discrete variables a hop changes
 
@@ -56,7 +56,10 @@ def start(hive: Hive, colony: Colony, region: Region, origin: Array) -> Start:
     radius = jnp.where(polishing, RADII["polishing"], RADII["nearby"]) * region.zoom(x)
     low, high = POLISHING_POWERS
     power = jnp.where(origin == FROM_INCUMBENT, low + (high - low) * u[0], USUAL_POWER)
-    return Start(x, jnp.where(anywhere, RADII["anywhere"], radius), jnp.finfo(x.dtype).eps ** power)
+    # The finest spacings ignore the noise, in case that was measured at a sharp feature.
+    noise = jnp.where(power > FINE_POWER, 0, local_of(colony).sqp.noise)
+    spacing = jnp.fmax(jnp.finfo(x.dtype).eps ** power, noise)
+    return Start(x, jnp.where(anywhere, RADII["anywhere"], radius), spacing)
 
 
 def _hop(hive: Hive, region: Region, x: Array, u: Array) -> Array:
