@@ -5,10 +5,10 @@ from problems_jax._problem.kinds import Choices
 from problems_jax._problem.pickling import reduce_exactly
 from problems_jax._problem.traced_problem import (
     ROLES,
-    Doubt,
     Function,
     Names,
     TracedProblem,
+    TraceHazard,
     compiled_values,
 )
 from problems_jax._problem.trees import as_floats
@@ -37,12 +37,12 @@ __all__ = [
     "Categories",
     "Choices",
     "Code",
-    "Doubt",
     "Floats",
     "Function",
     "Layout",
     "Names",
     "PyTree",
+    "TraceHazard",
     "Traced",
     "TracedProblem",
     "UntraceableError",

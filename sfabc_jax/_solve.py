@@ -52,6 +52,8 @@ def solve(
         runs: do this many independent runs, along a leading axis of the result. Run i is the
             one that `jax.random.fold_in(key, i)` gives alone.
         x0: a point, or up to `sn` points along a leading axis, to be among the first sources.
+            `SFABCPlus` starts its local search there. A variable that lacks a bound is searched
+            near it, and further out as gains lead there.
         max_evaluations: stop at this many. It also sets the method's `mcn`, if that is None.
         target: stop at a feasible point whose f is at least this good.
         stall: stop after this many cycles without a better result.
@@ -80,16 +82,16 @@ def solve(
     check_not_forked()
     stops = {"max_evaluations": max_evaluations, "target": target, "stall": stall, "cycles": cycles}
     job = make_job(problem, read_start(key, runs), method, x0=x0, black_box=False, **stops)
+    if differentiable:
+        from sfabc_jax._sensitivity import analysis  # chex is slow to import
+
+        analysis.check_not_noisy(problem)
     try:
         (result,) = _solve([job], runs, history, devices, chunk_size, progress)
     except KeyboardInterrupt as error:
         vars(error)["partial_result"] = (vars(error).get("partial_result") or [None])[0]
         raise
-    if differentiable:
-        from sfabc_jax._sensitivity.analysis import with_derivatives  # chex is slow to import
-
-        return with_derivatives(problem, result)
-    return result
+    return analysis.with_derivatives(problem, result) if differentiable else result
 
 
 @placement.meshless

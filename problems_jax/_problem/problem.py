@@ -134,7 +134,7 @@ class Problem:
         key = as_key(key) if self.noisy and key is not None else None
         point, has_categories = jnp.asarray(flat, float), bool(self._variables.categories)
         try:
-            traced, doubts = self._tracing()
+            traced, hazards = self._tracing()
         except TypeError:
             traced = None
         if has_categories and not is_traced((flat, traced)):
@@ -145,7 +145,7 @@ class Problem:
                     return self._values(flat, key, labelled=True)
         # Compiled code fuses multiplications and additions, and rounds less. Compiling here too
         # puts a point that a solver left on a constraint on the side where the solver saw it.
-        if traced is None or doubts:
+        if traced is None or hazards:
             return self._values(point, key)
         if is_traced((point, traced)) and any(f.code.has_custom_rules for f in traced.functions):
             return values_of(traced, point, key)  # a cached program may hold another's rules

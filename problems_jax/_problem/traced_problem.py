@@ -97,7 +97,7 @@ def ignores_a_category(traced: TracedProblem, variables: Variables, flat: np.nda
         )
 
 
-class Doubt(NamedTuple):
+class TraceHazard(NamedTuple):
     """A reason why a function may do something else with numbers than it did with tracers."""
 
     part: int  # its position in `ROLES`
@@ -107,7 +107,7 @@ class Doubt(NamedTuple):
 
 class Tracing(NamedTuple):
     problem: TracedProblem
-    doubts: list[Doubt]
+    hazards: list[TraceHazard]
 
 
 TraceCache = dict[Hashable, tuple[Split, Tracing]]
@@ -125,8 +125,8 @@ def trace_problem(
     failure = None
     for split in splits(args):
         if (known := cache.get((modes, split.signature))) is not None:
-            problem, doubts = known[1]
-            return Tracing(replace(problem, args=list(split.traced.values())), doubts)
+            problem, hazards = known[1]
+            return Tracing(replace(problem, args=list(split.traced.values())), hazards)
     for split in splits(args):
         try:
             tracing = _trace(functions, variables, split, noisy)
@@ -154,7 +154,7 @@ def _trace(
 ) -> Tracing:
     point = jax.ShapeDtypeStruct((variables.size,), jax.dtypes.canonicalize_dtype(np.float64))
     examples = point, split.examples, example_key() if noisy else None
-    doubts, layouts = [], []
+    hazards, layouts = [], []
 
     def traced(part: int) -> Traced:
         function = functions[part]
@@ -169,12 +169,12 @@ def _trace(
 
         result = trace(at, describe(function, ROLES[part]), *examples)
         if handled or result.ignores_first_input:
-            doubts.append(Doubt(part, result.ignores_first_input, next(iter(handled), None)))
+            hazards.append(TraceHazard(part, result.ignores_first_input, next(iter(handled), None)))
         return result
 
     f, g, h = map(traced, range(3))
     problem = TracedProblem(f, g, h, list(split.traced.values()), Names(*layouts[1:]), noisy)
-    return Tracing(problem, doubts)
+    return Tracing(problem, hazards)
 
 
 def call_part(

@@ -40,6 +40,8 @@ class AskTell:
         noisy: the values are random, and their expectations are what counts. Points are sampled
             again, and the result holds the means of fresh samples at its x.
         x0: a point, or up to `sn` points along a leading axis, to be among the first sources.
+            `SFABCPlus` starts its local search there. A variable that lacks a bound is searched
+            near it, and further out as gains lead there.
         max_evaluations: stop at this many points.
         target: stop at a feasible point whose f is at least this good.
         stall: stop after this many cycles without a better result.

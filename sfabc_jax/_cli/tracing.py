@@ -31,9 +31,8 @@ def obstacle(problem: Problem) -> str | None:
     if printed.getvalue():
         return "the functions print"
     space = job.space
-    shares = np.random.default_rng(0).random(space.variables.size)
     lower, upper = map(space.variables.flatten, (problem.lower, problem.upper))
-    x = space.sample(lower, upper, shares)
+    (x,) = space.probes(lower, upper, 1)
     frozen = compiled_values(job.functions.problem, x)
     for _ in range(2):
         with jax.disable_jit():

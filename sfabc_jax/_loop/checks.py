@@ -12,11 +12,11 @@ import numpy as np
 from problems_jax import Problem
 from problems_jax._internals import (
     ROLES,
-    Doubt,
     Floats,
     PyTree,
     Traced,
     TracedProblem,
+    TraceHazard,
     UntraceableError,
     calls_python,
     describe,
@@ -42,20 +42,20 @@ class Probes:
         self.space = Space.of(problem)
         self.possible = not is_traced((traced, lower, upper))
 
-    def settle(self, doubt: Doubt) -> None:
+    def check_trace(self, hazard: TraceHazard) -> None:
         """Refuses a function whose trace is not what it computes. A constant one is legal."""
-        faults = ["ignores x"] * doubt.ignores_x + [f"catches a {doubt.handled}"] * bool(
-            doubt.handled
+        faults = ["ignores x"] * hazard.ignores_x + [f"catches a {hazard.handled}"] * bool(
+            hazard.handled
         )
-        fault = f"{self._name(doubt.part)} {' and '.join(faults)} when JAX traces it"
-        if doubt.handled and doubt.ignores_x:
+        fault = f"{self._name(hazard.part)} {' and '.join(faults)} when JAX traces it"
+        if hazard.handled and hazard.ignores_x:
             raise UntraceableError(f"{fault}. {_CURE}")
         if self.possible:
             points = self._points()
             plain = [self.space.variables.unflatten(point.copy()) for point in points]
-            if self._differs(doubt.part, points, plain):
+            if self._differs(hazard.part, points, plain):
                 raise UntraceableError(f"{fault}, and gives other values for numbers. {_CURE}")
-        elif doubt.handled:
+        elif hazard.handled:
             warn(f"{fault}, and the search sees only the path that it then takes. {_CURE}")
 
     def check_categories(self) -> None:
@@ -90,8 +90,7 @@ class Probes:
         return describe(self.problem._functions[part], ROLES[part])
 
     def _points(self) -> np.ndarray:
-        shares = np.random.default_rng(0).random((_PROBES, self.space.variables.size))
-        return self.space.sample(*self.bounds, shares)
+        return self.space.probes(*self.bounds, _PROBES)
 
     def _values(self, part: int, points: np.ndarray) -> np.ndarray:
         with _now():

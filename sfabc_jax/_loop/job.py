@@ -140,10 +140,10 @@ def make_job(
         checks.warn_if_unresolved(space, lower, upper, method.tolerance)
     functions = None
     if not black_box:
-        traced, doubts = problem._tracing()
+        traced, hazards = problem._tracing()
         functions, probes = Functions(traced, space), checks.Probes(problem, traced, lower, upper)
-        for doubt in doubts:
-            probes.settle(doubt)
+        for hazard in hazards:
+            probes.check_trace(hazard)
         if space.eq_tolerance is not None:
             space.tolerances(traced.eq.size)
         if not isinstance(start, State):

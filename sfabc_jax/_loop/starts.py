@@ -16,8 +16,9 @@ def first_sources(x0: PyTree, space: Space, lower: Floats, upper: Floats, sn: in
     if not is_traced((points, lower, upper)):
         lower, upper = space.limits(lower, upper)
         # A point that was rounded to float32 on its way here is still meant to be inside.
-        slack = np.finfo(np.float32).eps * abs(points)
-        inside = np.isfinite(points) & (points >= lower - slack) & (points <= upper + slack)
+        slack = np.finfo(np.float32).eps * abs(np.nan_to_num(points, posinf=0, neginf=0))
+        allowed = np.isfinite(points) | space.variables.mask([*space.variables.listed])
+        inside = allowed & (points >= lower - slack) & (points <= upper + slack)
         for row, index in np.argwhere(~inside):
             raise ValueError(
                 f"x0 has {space.variables.names[index]} = {points[row, index]}, outside its "

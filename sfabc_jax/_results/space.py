@@ -192,6 +192,11 @@ class Space:
             z = np.clip((low * (1 - shares) + high * shares).astype(low.dtype), low, high)
         return self.decode(z)
 
+    def probes(self, lower: np.ndarray, upper: np.ndarray, count: int) -> np.ndarray:
+        """Points all over the box, the same each time."""
+        shares = np.random.default_rng(0).random((count, self.variables.size))
+        return self.sample(lower, upper, shares)
+
     def tolerances(self, equalities: int) -> np.ndarray:
         """`eq_tolerance` for each of this many equalities."""
         given = self.eq_tolerance

@@ -88,6 +88,8 @@ def minimize(
             failed, so give an `x0` that it allows.
         method: an instance or a name.
         x0: a point, or up to `sn` points as rows, to be among the first sources.
+            `SFABCPlus` starts its local search there. A variable that lacks a bound is searched
+            near it, and further out as gains lead there.
         integrality: True for each integer variable.
         log_scale: True for each variable whose decades are to be searched evenly.
         choices: the values that a variable may take, by its position. Any but numbers are

@@ -87,9 +87,13 @@ def with_derivatives(problem: Problem, result: Result) -> Result:
     return dataclasses.replace(result, **jax.tree.map(with_derivative_of, fixed, moving))
 
 
-def _programme(problem: Problem) -> Programme:
+def check_not_noisy(problem: Problem) -> None:
     if problem.noisy:
         raise ValueError(NOISY)
+
+
+def _programme(problem: Problem) -> Programme:
+    check_not_noisy(problem)
     lower, upper = (
         problem._variables.flatten(b, "a bound") for b in (problem.lower, problem.upper)
     )

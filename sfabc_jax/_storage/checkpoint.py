@@ -234,12 +234,16 @@ def _describe(problem: Problem) -> dict[str, Any]:
 
 def _probe_points(problem: Problem, state: State) -> np.ndarray:
     """Points all over the box, and some of the best, where a change would matter most."""
-    space = state._space
-    lower, upper = space.box(*map(space.variables.flatten, (problem.lower, problem.upper)))
-    u = np.random.default_rng(0).random((_PROBES, len(lower)))
-    best = np.asarray(state._colony.best.x).swapaxes(-1, -2).reshape(-1, len(lower))[:_PROBES]
-    z = np.clip(np.concatenate([lower * (1 - u) + upper * u, best]), lower, upper)
-    return space.decode(z.astype(working_float()))
+    space, colony = state._space, state._colony
+    lower, upper = map(space.variables.flatten, (problem.lower, problem.upper))
+
+    def rows(z: jax.Array) -> np.ndarray:
+        return np.asarray(z).swapaxes(-1, -2).reshape(-1, len(lower))[:_PROBES]
+
+    best = space.decode(np.clip(rows(colony.best.x), *space.box(lower, upper)))
+    if colony.box is not None:  # the functions may not bear points that are far from x0
+        return np.concatenate([space.decode(rows(colony.sources.x)), best])
+    return np.concatenate([space.probes(lower, upper, _PROBES), best])
 
 
 def _evaluate(problem: Problem, x: np.ndarray) -> list[np.ndarray]:

@@ -48,7 +48,12 @@ class Experiment:
         chosen = placement.check_devices(devices) or placement.default_devices()
         variant = placement.variant_for(chosen)
         self._program = Program(
-            runs=runs, records=records, devices=chosen, variant=variant, nested=False
+            runs=runs,
+            records=records,
+            devices=chosen,
+            variant=variant,
+            nested=False,
+            cores=1 if devices else None,
         )
         self._jobs: dict[tuple[object, ...], list[Job]] = {}
         self._widths: dict[tuple[object, ...], int] = {}

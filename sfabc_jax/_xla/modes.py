@@ -8,7 +8,7 @@ import jax.experimental
 import numpy as np
 from jax.sharding import Mesh
 
-# jax 0.7.2, which Colab has, keeps it among the experiments.
+# jax 0.7.2 keeps it among the experiments.
 enable_x64: Callable[[bool], AbstractContextManager[None]] = vars(
     jax if hasattr(jax, "enable_x64") else jax.experimental
 )["enable_x64"]

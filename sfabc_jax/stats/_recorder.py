@@ -27,8 +27,8 @@ _REMEMBERED = 10_000
 def _flat_functions(problem: Problem) -> Callable[[np.ndarray], Sequence[ArrayLike]]:
     """`problem.evaluate` of a flat point. Its checks cost far more than a simple problem does."""
     with contextlib.suppress(TypeError):  # JAX cannot trace the functions.
-        traced, doubts = problem._tracing()
-        if not doubts and not problem._variables.categories:
+        traced, hazards = problem._tracing()
+        if not hazards and not problem._variables.categories:
             return functools.partial(compiled_values, traced)
     return lambda x: problem.evaluate(problem._variables.unflatten(x))
 
