@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         )
         if jax.process_index() == 0:
             from sfabc_jax._studies.report.sweep import sweep_text
-            from sfabc_jax._studies.settings import column_name
+            from sfabc_jax.stats._tables import column_name
 
             print(sweep_text(tables["runs"], [*map(column_name, varied)], tables.get("given")))
             print(f"The results are in {out}: open {out / 'report.html'}")

@@ -63,9 +63,9 @@ class Neighbourhoods(NamedTuple):
 
     def _size(self, z: jax.Array) -> jax.Array:
         """|x|."""
-        each = (scale.decode(jnp, z, self.unit) for scale in (LOG, WIDE))
-        return abs(jnp.where(self.logarithmic, *each))
+        log, wide = (scale.decode(jnp, z, self.unit) for scale in (LOG, WIDE))
+        return abs(jnp.where(self.logarithmic, log, wide))
 
     def _coordinate(self, x: jax.Array) -> jax.Array:
-        each = (scale.encode(jnp, x, self.unit) for scale in (LOG, WIDE))
-        return jnp.where(self.logarithmic, *each)
+        log, wide = (scale.encode(jnp, x, self.unit) for scale in (LOG, WIDE))
+        return jnp.where(self.logarithmic, log, wide)

@@ -14,8 +14,8 @@ import pandas as pd
 from sfabc_jax._methods.base import Method, Range, check_size
 from sfabc_jax._results.space import working_float
 from sfabc_jax._studies.sampling import DESIGNS, check_log, sobol, spread
-from sfabc_jax._studies.settings import Settings, as_column, column_name
-from sfabc_jax.stats._tables import value_text
+from sfabc_jax._studies.settings import Settings, as_column
+from sfabc_jax.stats._tables import column_name, value_text
 
 Parameters: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 

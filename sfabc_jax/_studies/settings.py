@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sfabc_jax._methods.base import Method
-from sfabc_jax.stats._tables import value_text
-
-_TABLE_COLUMNS = {
-    *("problem", "method", "options", "budget", "setting", "block", "key", "run", "checkpoint"),
-    *("cycle", "f", "f_error", "violation", "feasible", "evaluations", "maximize", "rank"),
-}
+from sfabc_jax.stats._tables import column_name, value_text
 
 
 @dataclass(frozen=True)
@@ -78,11 +73,6 @@ def as_column(method: Method, name: str, values: list[Any]) -> np.ndarray:
     if name in method._numbers():
         return np.array(values, float)
     return np.fromiter(values, object)
-
-
-def column_name(parameter: str) -> str:
-    """A parameter that is named like another column, such as `f`, becomes `method.f`."""
-    return f"method.{parameter}" if parameter in _TABLE_COLUMNS else parameter
 
 
 def _cells(column: np.ndarray) -> np.ndarray:

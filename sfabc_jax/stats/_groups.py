@@ -9,7 +9,7 @@ import pandas as pd
 
 from sfabc_jax._methods.base import Method
 from sfabc_jax.stats._runs import Columns, grouped, listed, present, require, sign
-from sfabc_jax.stats._tables import value_text
+from sfabc_jax.stats._tables import column_name, value_text
 
 RUN_ID = "_run"
 _NOT_PARAMETERS = {"problem", "method", "options", "budget", "setting", "block", "key", "maximize"}
@@ -17,7 +17,7 @@ _NOT_PARAMETERS = {"problem", "method", "options", "budget", "setting", "block",
 
 def parameter_columns(table: pd.DataFrame) -> list[str]:
     """Those named after a method's parameter, and any that `sweep` or `table` put before `run`."""
-    columns, names = list(table.columns), set(_parameters(Method))
+    columns, names = list(table.columns), set(map(column_name, _parameters(Method)))
     if {"key", "method", "run", "f"} <= {*columns} and columns.index("run") < columns.index("f"):
         names |= {*columns[columns.index("method") : columns.index("run")]}
     if "cycle" in table:

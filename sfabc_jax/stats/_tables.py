@@ -65,3 +65,14 @@ def value_text(value: object) -> str:
 
 def _digest(parts: Iterable[str]) -> str:
     return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:6]
+
+
+_TABLE_COLUMNS = {
+    *("problem", "method", "options", "budget", "setting", "block", "key", "run", "checkpoint"),
+    *("cycle", "f", "f_error", "violation", "feasible", "evaluations", "maximize", "rank"),
+}
+
+
+def column_name(parameter: str) -> str:
+    """A parameter that is named like another column, such as `f`, becomes `method.f`."""
+    return f"method.{parameter}" if parameter in _TABLE_COLUMNS else parameter

@@ -1,4 +1,4 @@
-"""A run's best point so far, which is the one lane of `Colony.best`."""
+"""How values of f are compared with the incumbent's, which is the one lane of `Colony.best`."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,3 +16,8 @@ def feasible_f(method: Method, points: Points) -> Array:
 def is_gain(old: Array, new: Array) -> Array:
     """Whether f fell by more than polishing one minimum could explain."""
     return old - new > jnp.finfo(new.dtype).eps ** 0.5 * abs(new)
+
+
+def defined(f: Array) -> Array:
+    """+inf for NaN, and for the largest floats, which some objectives give for "undefined"."""
+    return jnp.where(abs(f) < jnp.finfo(f.dtype).max ** 0.9, f, jnp.inf)

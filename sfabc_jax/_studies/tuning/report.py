@@ -7,10 +7,10 @@ import pandas as pd
 from sfabc_jax import stats
 from sfabc_jax._studies import tables
 from sfabc_jax._studies.report import page
-from sfabc_jax._studies.settings import column_name
 from sfabc_jax._studies.tables import Table
 from sfabc_jax._studies.tuning.result import Tuning, headline
 from sfabc_jax.stats._runs import grouped
+from sfabc_jax.stats._tables import column_name
 
 
 def tune_report(tuning: Tuning, manifest: Mapping[str, object]) -> dict[str, str]:

@@ -21,12 +21,14 @@ from sfabc_jax._methods.plus.colony import (
     tolerances,
     turnover,
 )
-from sfabc_jax._methods.plus.incumbent import feasible_f, is_gain
+from sfabc_jax._methods.plus.incumbent import defined, feasible_f, is_gain
 from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import choose, sums
 from sfabc_jax._methods.plus.state import Epoch, Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
+
+FEW = 3  # points of a Gaussian, which say nothing of its spread
 
 
 class Memo(NamedTuple):
@@ -82,8 +84,10 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
     colony = colony._replace(
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
+    sample = turnover.Sample(found, flight.flown, jnp.zeros(hive.runs, bool))
     if extra.gaussian is not None:
         drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
+        sample = turnover.Sample(found, drawn, extra.gaussian.in_use & (sums(hive, drawn)[0] > FEW))
         if len(found.g):
             new, epoch = _by_lagrangian(hive, colony, epoch, found, drawn, new, flew & (within > 0))
         restarted = flew & epoch.restarting & (epoch.kept == 0)
@@ -94,7 +98,7 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
         colony = tolerances.tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts or method.local_search:
         floor = jnp.inf if extra.local is None else extra.local.floor
-        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor)
+        colony, epoch = turnover.renewed(method, hive, colony, epoch, sample, flew, floor)
     colony, epoch = turnover.resized(method, hive, colony, epoch, flew)
     if extra.local is not None:
         account = allocation.after_colony(extra.local.account, len(found.x), spent, incumbents > 0)
@@ -106,10 +110,12 @@ def _by_lagrangian(
     hive: Hive, colony: Colony, epoch: Epoch, found: Points, drawn: Array, ranks: Rank, runs: Array
 ) -> tuple[Rank, Epoch]:
     """In these runs the Lagrangian stands in for f and the inequalities. δ still judges h."""
+    # A huge f stands for one that was not computed, and only its violation can rank the point.
+    (withheld,) = sums(hive, drawn & (found.f < jnp.inf) & (defined(found.f) == jnp.inf))
     merit, multipliers = lagrangian.merit(hive, found, drawn, epoch.multipliers)
     relaxed = found._replace(f=merit, excess=jnp.where(merit < jnp.inf, 0, merit))
     new = bees.ranked(colony, relaxed), epoch._replace(multipliers=multipliers)
-    return choose(runs, new, (ranks, epoch))
+    return choose(runs & (withheld == 0), new, (ranks, epoch))
 
 
 def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scouting: Array) -> Array:

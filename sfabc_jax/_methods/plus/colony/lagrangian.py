@@ -13,6 +13,7 @@ from sfabc_jax._colony.state import Points
 from sfabc_jax._methods.plus.runwise import sums
 
 PENALTY = 0.3  # the curvature across an inequality: this times std(Lagrangian) / var(g)
+DEPTH = 2  # g counts down to this many times the generation's worst violation
 RATE = 0.3  # the share of the usual update that the multipliers make in a generation
 
 
@@ -20,6 +21,9 @@ def merit(hive: Hive, found: Points, drawn: Array, multipliers: Array) -> tuple[
     """Each point's value, and the multipliers for the next generation."""
     usable = drawn & (found.excess < jnp.inf)
     g, prices = jnp.where(usable & (found.g > -jnp.inf), found.g, 0), hive.spread(multipliers)
+    # How amply a point satisfies an inequality, which may be vast, says nothing of its boundary.
+    worst = hive.by_run(g).max(-1)
+    g = jnp.maximum(g, hive.spread(jnp.where(worst > 0, -DEPTH * worst, -jnp.inf)))
     rows = jnp.concatenate([jnp.where(usable, found.f, 0)[None] + (prices * g).sum(0), g])
     count = jnp.maximum(sums(hive, usable)[0], 1)
     mean = sums(hive, rows)[0] / count

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from sfabc_jax._methods.plus.incumbent import defined
 from sfabc_jax._methods.plus.state import Iterate, Step
 from sfabc_jax._qp import Programme, matmul, norm, solve_qp, times
 from sfabc_jax._xla.variants import Variant, by_variant
@@ -55,11 +56,6 @@ class Limits(NamedTuple):
     slack: Array  # in margins: how far a constraint may be missed without becoming active
     sides: Array  # the last multipliers: at which edge of its band each equality is expected
     centred: Array  # hold the factorised equalities at 0, which takes no pivots
-
-
-def defined(f: Array) -> Array:
-    """+inf for NaN, and for the largest floats, which some objectives give for "undefined"."""
-    return jnp.where(abs(f) < jnp.finfo(f.dtype).max ** 0.9, f, jnp.inf)
 
 
 def factorised(variables: int, equalities: int) -> int:

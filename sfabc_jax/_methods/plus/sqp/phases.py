@@ -11,9 +11,9 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.base import Method
-from sfabc_jax._methods.plus.incumbent import feasible_f
+from sfabc_jax._methods.plus.incumbent import defined, feasible_f
 from sfabc_jax._methods.plus.runwise import choose, each_run, sums
-from sfabc_jax._methods.plus.sqp import differences, model, schedule, search, starts, trials
+from sfabc_jax._methods.plus.sqp import differences, schedule, search, starts, trials
 from sfabc_jax._methods.plus.sqp.model import Region
 from sfabc_jax._methods.plus.state import SQP, Iterate, LocalSearch, local_of, with_local
 
@@ -108,4 +108,4 @@ def region_of(method: Method, hive: Hive, colony: Colony, sqp: SQP) -> Region:
 
 def as_iterate(found: Points) -> Iterate:
     g = jnp.maximum(found.g, jnp.finfo(found.g.dtype).min)  # −inf is satisfied
-    return Iterate(found.x, jnp.concatenate([model.defined(found.f)[None], g, found.h]))
+    return Iterate(found.x, jnp.concatenate([defined(found.f)[None], g, found.h]))
