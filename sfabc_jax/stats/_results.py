@@ -17,7 +17,7 @@ from sfabc_jax._results.result import History, Result
 from sfabc_jax.stats._batches import along_axes
 from sfabc_jax.stats._recorder import Recorder
 from sfabc_jax.stats._runs import Columns, checked, grouped, listed, present, require
-from sfabc_jax.stats._tables import key_text, options_text
+from sfabc_jax.stats._tables import column_name, key_text, options_text
 
 Results: TypeAlias = "Result | Recorder | Mapping[Any, Results] | Sequence[Results]"
 Runs: TypeAlias = "pd.DataFrame | Results"
@@ -74,6 +74,8 @@ def table(
         shared |= {"method": method._name, "options": options_text(method, parameters)}
     elif method is not None:
         shared["method"] = method
+    if isinstance(method, Method):
+        parameters = {column_name(n) if n in fields else n: v for n, v in parameters.items()}
     if taken := sorted({*parameters} & {*_FIRST, *_LAST}):
         raise ValueError(
             f"{taken[0]!r} is a column of every table: give the parameter another name"

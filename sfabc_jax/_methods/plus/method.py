@@ -85,7 +85,7 @@ class SFABCPlus(Parameters):
         colony, epoch = epochs.first(self, hive, colony, count.clip(1).astype(jnp.uint32))
         local = None
         if self.local_search:
-            leader = first.at(epochs.leader(hive, colony, epoch))
+            leader = first.at(epochs.first_leader(self, hive, colony, epoch))
             local = phases.start(self, hive, colony, leader, given=count == 1)
         strategy = gaussian.first(hive, first.x) if self._learns_matrix(len(first.x)) else None
         return colony._replace(extra=Extra(epoch, local, strategy))

@@ -18,6 +18,7 @@ from sfabc_jax._xla.fences import fenced
 # Times the typical |h| in the box. The colony first follows f alone, so where an equality cuts the
 # feasible set into pieces, δ closes on a piece near the unconstrained minimum.
 FIRST_DELTA = 3.0
+STARTING_DELTA = 0.4  # in its place, for choosing where the first local search starts
 
 
 def first(method: Parameters, hive: Hive, colony: Colony, count: Array) -> tuple[Colony, Epoch]:
@@ -62,6 +63,12 @@ def order(hive: Hive, colony: Colony, epoch: Epoch) -> Rank:
 def leader(hive: Hive, colony: Colony, epoch: Epoch) -> Array:
     """The lane of each run's x_B."""
     return best_lanes(order(hive, colony, epoch), hive.runs)
+
+
+def first_leader(method: Parameters, hive: Hive, colony: Colony, epoch: Epoch) -> Array:
+    """The lane at which the first local search starts, which the equalities must help to choose."""
+    delta = jnp.maximum(colony.delta * (STARTING_DELTA / FIRST_DELTA), method.tolerance)
+    return leader(hive, colony._replace(delta=delta), epoch)
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:
