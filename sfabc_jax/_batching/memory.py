@@ -32,17 +32,25 @@ def check_fits(
     rows: int,
     records: int,
     itemsize: int,
-    devices: Sequence[jax.Device] = (),
+    devices: Sequence[jax.Device] | None = (),
 ) -> None:
-    """On these devices together, or else on the default one."""
+    """On these devices together, or else on the default one. None is the host, and starts none."""
     sn, extra = method.sn, method._extra_numbers(rows)
     kept = runs * (2 * sn * (rows + 3) + extra + 6 * records)
     # The results exist twice while they are put in order.
     needed = itemsize * (2 * kept + _ARRAYS_IN_A_CYCLE * max(sn * rows, extra))
-    if needed > (room := available_bytes(devices[:runs] or default_devices()[:1])):
+    room = (
+        host_bytes()
+        if devices is None
+        else available_bytes(devices[:runs] or default_devices()[:1])
+    )
+    if needed > room:
+        cure = "Ask for fewer runs or less history at a time"
+        if extra > rows**2 and runs == 1:
+            cure = "With so many variables, use SFABCPlus(local_search=False)"
         raise MemoryError(
             f"{runs:,} runs of {sn:,} sources need about {needed / 1e9:,.1f} GB, and there is "
-            f"{room / 1e9:,.1f} GB. Ask for fewer runs or less history at a time."
+            f"{room / 1e9:,.1f} GB. {cure}."
         )
 
 

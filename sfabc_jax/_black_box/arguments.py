@@ -8,6 +8,7 @@ import numpy as np
 
 from problems_jax import Problem
 from problems_jax._internals import PyTree
+from sfabc_jax._batching import memory
 from sfabc_jax._black_box.staged.stages import Key
 from sfabc_jax._loop.job import COUNT, Job, make_job
 from sfabc_jax._methods import as_method
@@ -65,6 +66,7 @@ class Arguments(NamedTuple):
         key: Any = self.key  # which `make_job` only passes on
         with enable_x64(True):
             job = make_job(self.problem, key, self.method, x0=self.x0, black_box=True, **self.stops)
+        memory.check_fits(1, job.method, len(job.lower), 0, job.lower.itemsize, None)
         # NaN asks for a random source, so that any number of given ones meets the same program.
         first = np.full((job.method.sn, len(job.lower)), np.nan)
         if job.x0 is not None:

@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+import jax
+import numpy as np
 import pytest
 
 import sfabc_jax as sf
@@ -35,3 +37,9 @@ def test_a_control_groups_limit_is_found(tmp_path, membership, limits):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert list(memory.cgroup_limits(tmp_path)) == [3 * GB]
+
+
+def test_a_black_box_that_cannot_fit_is_refused_before_it_is_called():
+    n = 300_000
+    with pytest.raises(MemoryError, match=r"GB.*local_search=False"):
+        sf.AskTell(-np.ones(n), np.ones(n), jax.random.key(0), "sfabc-plus")

@@ -1,4 +1,4 @@
-"""Ask/tell files of SFABCPlus that version 1 saved within a cycle, which no longer repeats."""
+"""Ask/tell files of SFABCPlus that each version saved within a cycle."""
 
 import pickle
 from pathlib import Path
@@ -14,9 +14,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 PROBLEM = make(squares=[1, 2, 4], centre=[0.3, -0.4, 0.1])
 
 
-def loaded(path):
+def loaded(path, max_evaluations=1500, **options):
     key = jax.random.key(3)
-    search = sf.AskTell(PROBLEM.lower, PROBLEM.upper, key, "sfabc-plus", max_evaluations=1500)
+    search = sf.AskTell(
+        PROBLEM.lower, PROBLEM.upper, key, "sfabc-plus", max_evaluations=max_evaluations, **options
+    )
     search.load(FIXTURES / path)
     return search
 
@@ -47,3 +49,24 @@ def test_the_asked_points_can_be_told_straight_after_loading(path):
     search.tell([-1.0], *values(PROBLEM, x)[1:])
     assert (search.result.f, search.result.evaluations) == (-1, 71)
     np.testing.assert_array_equal(finished(search).x, x[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("v2-sfabc-plus-first", {}),
+        ("v2-sfabc-plus-asked", {}),
+        ("v3-sfabc-plus-batch", {"batch_size": 2}),
+    ],
+)
+def test_waiting_points_of_each_version_are_asked_for_again(name, options):
+    """Version 2 asked for all 60 first sources, where this budget now gets 30."""
+    search = loaded(f"ask-tell-{name}.npz", max_evaluations=600, **options)
+    with np.load(FIXTURES / f"ask-tell-{name}.npz") as file:
+        answered = len(file["answered.f"]) if "answered.f" in file else 0
+        waiting = file["waiting"][:, file["wanted"]].T[answered:]
+    x = search.ask()
+    np.testing.assert_array_equal(x, waiting[: options.get("batch_size")])
+    search.tell(np.full(len(x), -1.0), *values(PROBLEM, x)[1:])
+    result = finished(search)
+    assert (result.f, result.evaluations) == (-1, 600)

@@ -81,6 +81,17 @@ def test_a_parameter_named_like_a_column_hides_nothing(solver):
     assert table["budget"].tolist() == [500, 500]
 
 
+def test_a_method_with_a_parameter_named_f_does_not_split_histories():
+    @dataclass(frozen=True, kw_only=True)
+    class Weighted(sf.SFABC):
+        f: float = number(0.5, 0, 2)
+
+    labels = {"problem": "g08", "method": Weighted._name, "key": "k0-0", "run": 0}
+    records = {"cycle": [1, 2], "evaluations": [100, 200], "f": [0, -0.095825], "violation": 0.0}
+    found = sf.stats.success(pd.DataFrame(labels | records))
+    assert found[["runs", "success_performance"]].to_numpy().tolist() == [[1, 200]]
+
+
 @pytest.mark.parametrize("variant", ["cpu", "accelerator"])
 def test_a_problems_own_tolerance_outranks_a_swept_one(solver, monkeypatch, variant):
     monkeypatch.setenv("SFABC_JAX_FORM", variant)
