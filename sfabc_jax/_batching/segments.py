@@ -80,7 +80,11 @@ def solve_in_segments(program: Program, jobs: list[Job], progress: bool) -> list
         count, joined = len(shares.firsts), outputs
         if count > 1:
             parts = (outputs[i : i + count] for i in range(0, len(outputs), count))
-            joined = placed(jax.device_put([shares.join(part) for part in parts]))
+            # Problems that ran side by side have an axis before that of the runs.
+            axes = (
+                bool(call.task.job.functions.side_by_side) for group in groups for call in group
+            )
+            joined = placed(jax.device_put(list(map(shares.join, parts, map(int, axes)))))
         kept = tuple(call.bucket for group in groups for call in group)
         if not any(bucket.members for bucket in kept):
             return in_order(kept, joined)

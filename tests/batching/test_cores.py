@@ -53,6 +53,14 @@ def test_the_runs_of_a_state_are_shared_too(sizes, alone):
     assert (shared.f <= alone.f).all()
 
 
+def test_problems_side_by_side_keep_all_their_runs(sizes, alone, monkeypatch):
+    monkeypatch.setenv("SFABC_JAX_FORM", "accelerator")
+    other = sf.Problem(lambda x: x @ x, [1] * 3, [2] * 3)
+    first, second = sf.solve_all([PROBLEM, other], KEY, METHOD, runs=7)
+    np.testing.assert_allclose(first.x, alone.x, atol=1e-9)
+    np.testing.assert_allclose(second.x, np.ones((7, 3)), atol=1e-2)
+
+
 def test_named_devices_decide(sizes, alone):
     sf.solve(PROBLEM, KEY, METHOD, runs=7, devices=CPU)
     assert set(sizes) == {(0, 7)}

@@ -125,8 +125,11 @@ def test_a_run_that_was_stopped_among_its_probes_takes_them_again():
 
 
 def test_the_worst_sources_retire_as_the_budget_runs_out():
-    first = solve(STEPPED, 2000, cycles=40, wall=2.0).state
+    first = solve(STEPPED, 2000, cycles=10, wall=2.0).state
     later = solve(STEPPED, 2000, start=first, cycles=10, wall=2.0).state
+    flying = np.asarray(first.effort.colony > 60)  # the others are still in their local searches
+    assert flying.sum() >= RUNS / 2
+    first, later = jax.tree.map(lambda leaf: leaf[flying], (first, later))
     changed = (later.sources != first.sources).any(2)
     assert changed[:, :12].any(1).all() and not changed[:, 30:].any()
     assert (first.f[:, :12].max(1) <= first.f[:, 30:].min(1)).all()
