@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
+from jax.tree_util import PyTreeDef, SequenceKey
 
 from problems_jax._tracing.arrays import Floats, PyTree
 
@@ -26,6 +26,12 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_named(self) -> bool:
+        """Whether any leaf has a name, rather than only a position."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return any(not isinstance(key, SequenceKey) for path, _ in paths for key in path)
 
     def labels(self, stem: str) -> list[str]:
         """For each number: `g[0]`, `g['stress'][1]` and so on, if the stem is `g`."""

@@ -84,7 +84,7 @@ class Member(NamedTuple):
 
     space: Space
     shape: Shape
-    names: Names
+    names: Names | None
 
     def restore(self, result: Result) -> Result:
         """The job's own result. It may be in NumPy arrays, and may lack its state."""

@@ -36,7 +36,7 @@ class Detached:
     number: Floats  # by which they are called
     own_checksum: Floats
     counts: tuple[int, int] = field(metadata={"static": True})
-    names: Names = field(metadata={"static": True})
+    names: Names | None = field(metadata={"static": True})
     width: int = field(metadata={"static": True})  # the points of one call
     side_by_side: ClassVar[tuple[int, ...]] = ()
     keeps_g: ClassVar[bool] = False

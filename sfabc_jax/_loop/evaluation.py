@@ -121,8 +121,10 @@ class Functions:
         return self.problem.noisy or Cost.of(self.problem).calls_python
 
     @property
-    def names(self) -> Names:
-        return self.problem.names
+    def names(self) -> Names | None:
+        """None without any, so that all such results have one pytree structure."""
+        names = self.problem.names
+        return names if names.ineq.is_named or names.eq.is_named else None
 
     def checksum(self, runs: int) -> Floats:
         return checksum.of_functions(self.problem)

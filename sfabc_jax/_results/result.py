@@ -195,12 +195,12 @@ class Result:
 
     @property
     def named_ineq(self) -> PyTree:
-        """`ineq` as the function returned it: by name, if that was a dict."""
+        """`ineq` by name, if the function returned a dict."""
         return self.ineq if self._names is None else self._names.ineq.unflatten(self.ineq)
 
     @property
     def named_eq(self) -> PyTree:
-        """`eq` as the function returned it: by name, if that was a dict."""
+        """`eq` by name, if the function returned a dict."""
         return self.eq if self._names is None else self._names.eq.unflatten(self.eq)
 
     @property

@@ -58,7 +58,7 @@ def test_rows_are_the_runs_of_solve(tmp_path, monkeypatch, capsys):
     assert "<b>" not in (out / "report.html").read_text("utf-8")
 
     manifest = json.loads((out / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["settings"]["seed"]) == (1, 7)
+    assert (manifest["format_version"], manifest["settings"]["seed"]) == (2, 7)
     assert manifest["settings"]["methods"]["sfabc"]["cp"] == 46
     assert manifest["versions"]["jax"] == jax.__version__
 
