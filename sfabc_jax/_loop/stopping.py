@@ -76,6 +76,8 @@ class Stop(NamedTuple):
         old, new = (rank(best_of(c.best, hive.runs, tolerance), tolerance) for c in (before, after))
         epsilon_fell = (after.epsilon < before.epsilon) & (before.epsilon > negligible)
         delta_fell = after.delta < before.delta
+        if method._meets_equalities_early:
+            delta_fell &= new.level > 0
         arrived = epsilon_fell & (after.epsilon <= negligible)
         arrived |= delta_fell & (after.delta <= tolerance)
         about_to_fall = (after.cycle == 1) & (after.delta > tolerance)  # Eq. 10 starts at δ(1)

@@ -117,6 +117,11 @@ class Method:
         """Whether every cycle evaluates 2·SN points or more, so that a budget says how many."""
         return False
 
+    @property
+    def _meets_equalities_early(self) -> bool:
+        """Whether a feasible best point is as good as it will be while δ is still wide."""
+        return False
+
     @classmethod
     def _names(cls) -> list[str]:
         """Its own and its parents', whose states it can go on from."""

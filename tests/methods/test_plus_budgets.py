@@ -121,3 +121,12 @@ def test_whole_numbers_that_must_add_up():
             **options,
         )
         assert result.x.tolist() == ideal.tolist()
+
+
+def test_a_stall_does_not_wait_for_delta_once_the_local_search_has_met_the_equality():
+    problem = make(squares=1, e=[1, 1, 1], d=1)
+    search = sf.AskTell([-1] * 3, [1] * 3, jax.random.key(0), "sfabc-plus", stall=30)
+    while not search.done:
+        search.tell(*values(problem, search.ask()))
+    assert search.result.status == sf.Status.STALLED and search.result.evaluations < 6000
+    assert search.result.f == pytest.approx(1 / 3, abs=1e-4)

@@ -274,7 +274,7 @@ def test_no_step_leaves_the_box_at_a_corner(method):
     with pytest.warns(RuntimeWarning, match="searched evenly"):
         search = sf.AskTell(problem.lower, problem.upper, KEY, method, max_evaluations=2000)
     while not search.done:
-        block = search._turn.run.block.T  # with the points that only `solve` evaluates and discards
+        block = search._request.run.block.T  # with the points that only `solve` would compute
         assert ((problem.lower <= block) & (block <= problem.upper)).all()
         search.tell(*values(problem, search.ask()))
     assert search.result.x[2] > 0.999e9

@@ -72,6 +72,10 @@ class SFABCPlus(Parameters):
             Phase(phases.trial, phases.accept_trial, phases.is_trying),
         )
 
+    @property
+    def _meets_equalities_early(self) -> bool:
+        return self.local_search
+
     def _first_count(self, hive: Hive, given: Array, budget: Array | None) -> ArrayLike:
         """A local search needs only a point to start from."""
         if not self.local_search:

@@ -18,7 +18,7 @@ from sfabc_jax._xla.fences import fenced
 # Times the typical |h| in the box. The colony first follows f alone, so where an equality cuts the
 # feasible set into pieces, δ closes on a piece near the unconstrained minimum.
 FIRST_DELTA = 3.0
-STARTING_DELTA = 0.4  # in its place, for choosing where the first local search starts
+NARROW_DELTA = 0.4  # for choosing the first local search's start, and for a lone colony
 
 
 def first(method: Parameters, hive: Hive, colony: Colony, count: Array) -> tuple[Colony, Epoch]:
@@ -44,7 +44,7 @@ def settle(
     colony = colony._replace(sources=found.without_g(), trials=jnp.zeros_like(colony.trials))
     if method.dynamic_tolerances:
         least = hive.by_run(excess).min(1)
-        delta = FIRST_DELTA * typical(found.h).max(0, initial=0)
+        delta = _first_delta(method) * typical(found.h).max(0, initial=0)
         colony = colony._replace(
             epsilon=jnp.where(least < jnp.inf, least, 0), delta=jnp.maximum(delta, method.tolerance)
         )
@@ -67,8 +67,12 @@ def leader(hive: Hive, colony: Colony, epoch: Epoch) -> Array:
 
 def first_leader(method: Parameters, hive: Hive, colony: Colony, epoch: Epoch) -> Array:
     """The lane at which the first local search starts, which the equalities must help to choose."""
-    delta = jnp.maximum(colony.delta * (STARTING_DELTA / FIRST_DELTA), method.tolerance)
+    delta = jnp.maximum(colony.delta * (NARROW_DELTA / _first_delta(method)), method.tolerance)
     return leader(hive, colony._replace(delta=delta), epoch)
+
+
+def _first_delta(method: Parameters) -> float:
+    return FIRST_DELTA if method.restarts else NARROW_DELTA
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:
