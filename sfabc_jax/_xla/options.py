@@ -13,8 +13,9 @@ BACKEND_FLAGS = "xla_backend_extra_options"  # a tuple of them, which only `comp
 
 # XLA's older emitters take half as long to compile a kernel. Its newer ones make kernels over many
 # lanes run twice as fast. jaxlib 0.11 has the choice among its backend's flags; 0.12 has none.
+# At level 1, the loop vectoriser of 0.11's LLVM never finishes some of the older emitters' kernels.
 OLDER_EMITTERS: Options = (
-    {BACKEND_FLAGS: ("xla_cpu_disable_new_fusion_emitters",)}
+    {BACKEND_FLAGS: ("xla_cpu_disable_new_fusion_emitters",), "xla_backend_optimization_level": 2}
     if JAXLIB[:2] == (0, 11)
     else {"xla_cpu_use_fusion_emitters": False}
 )
@@ -43,7 +44,8 @@ def light_options(level: int) -> Options:
         level: how hard LLVM works. 1 rounds as the default does. 0 compiles about 2.5 times as
             fast again, but does not vectorise, and rounds a product before adding to it.
     """
-    return known(QUICK | NO_LIBRARY | OLDER_EMITTERS | {"xla_backend_optimization_level": level})
+    lowest: Options = {} if level else {"xla_backend_optimization_level": 0}
+    return known(QUICK | NO_LIBRARY | OLDER_EMITTERS | lowest)
 
 
 def known(options: Options) -> Options:
