@@ -76,8 +76,10 @@ class Stop(NamedTuple):
         old, new = (rank(best_of(c.best, hive.runs, tolerance), tolerance) for c in (before, after))
         epsilon_fell = (after.epsilon < before.epsilon) & (before.epsilon > negligible)
         delta_fell = after.delta < before.delta
-        if method._meets_equalities_early:
-            delta_fell &= new.level > 0
+        if method._meets_constraints_early:
+            epsilon_fell, delta_fell = (
+                fell & (new.level > 0) for fell in (epsilon_fell, delta_fell)
+            )
         arrived = epsilon_fell & (after.epsilon <= negligible)
         arrived |= delta_fell & (after.delta <= tolerance)
         about_to_fall = (after.cycle == 1) & (after.delta > tolerance)  # Eq. 10 starts at δ(1)

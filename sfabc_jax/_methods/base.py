@@ -118,8 +118,8 @@ class Method:
         return False
 
     @property
-    def _meets_equalities_early(self) -> bool:
-        """Whether a feasible best point is as good as it will be while δ is still wide."""
+    def _meets_constraints_early(self) -> bool:
+        """Whether it optimises at the final tolerance while ε and δ are wide, so may stall then."""
         return False
 
     @classmethod

@@ -73,7 +73,7 @@ class SFABCPlus(Parameters):
         )
 
     @property
-    def _meets_equalities_early(self) -> bool:
+    def _meets_constraints_early(self) -> bool:
         return self.local_search
 
     def _first_count(self, hive: Hive, given: Array, budget: Array | None) -> ArrayLike:

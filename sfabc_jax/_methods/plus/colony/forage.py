@@ -28,8 +28,6 @@ from sfabc_jax._methods.plus.state import Epoch, Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
-FEW = 3  # points of a Gaussian, which say nothing of its spread
-
 
 class Memo(NamedTuple):
     order: Rank
@@ -84,10 +82,8 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
     colony = colony._replace(
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
-    sample = turnover.Sample(found, flight.flown, jnp.zeros(hive.runs, bool))
     if extra.gaussian is not None:
         drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
-        sample = turnover.Sample(found, drawn, extra.gaussian.in_use & (sums(hive, drawn)[0] > FEW))
         if len(found.g):
             new, epoch = _by_lagrangian(hive, colony, epoch, found, drawn, new, flew & (within > 0))
         restarted = flew & epoch.restarting & (epoch.kept == 0)
@@ -98,7 +94,7 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
         colony = tolerances.tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts or method.local_search:
         floor = jnp.inf if extra.local is None else extra.local.floor
-        colony, epoch = turnover.renewed(method, hive, colony, epoch, sample, flew, floor)
+        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor)
     colony, epoch = turnover.resized(method, hive, colony, epoch, flew)
     if extra.local is not None:
         account = allocation.after_colony(extra.local.account, len(found.x), spent, incumbents > 0)

@@ -1,7 +1,5 @@
 """How sources leave a colony: all of them at a restart, and the worst as the budget runs out."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,35 +22,29 @@ ROUNDING = 8  # units in the last place: a spread of f that is none
 COLLAPSE = 0.01  # a spread of x beside the box, or of f beside its gap to the incumbent
 
 
-class Sample(NamedTuple):
-    """A flight's points, and those of them that a Gaussian drew in the runs that use one."""
-
-    found: Points
-    drawn: Array
-    in_use: Array
-
-
 def renewed(
     method: Parameters,
     hive: Hive,
     colony: Colony,
     epoch: Epoch,
-    sample: Sample,
+    found: Points,
     flew: Array,
     floor: ArrayLike,
 ) -> tuple[Colony, Epoch]:
     """Settles the colonies that have just restarted, and now and then marks those that should."""
-    found, restarted = sample.found, flew & epoch.restarting
+    restarted = flew & epoch.restarting
     reviewed = flew & (colony.cycle % REVIEW == 0) & method.restarts
 
     def renew(colony: Colony, epoch: Epoch) -> tuple[Colony, Epoch]:
         due = jnp.where(
-            reviewed, _should_restart(method, hive, colony, epoch, sample, floor), epoch.restarting
+            reviewed, _should_restart(method, hive, colony, epoch, floor), epoch.restarting
         )
         new, fresh = epochs.settle(method, hive, colony, found, pace.size(method, hive, colony))
         # A source does not keep its g, so one that stays is measured in the mean of the scales.
-        kept = hive.slot < hive.spread(epoch.kept)
-        unit = fresh.scales.mean(0) if len(found.g) else jnp.ones(1)
+        kept, unit = (
+            hive.slot < hive.spread(epoch.kept),
+            fresh.scales.mean(0) if len(found.g) else jnp.ones(1),
+        )
         new = new._replace(sources=new.sources.replaced(kept, colony.sources))
         excess = jnp.where(kept, colony.sources.excess / hive.spread(unit), fresh.excess)
         settled = new, fresh._replace(excess=excess)
@@ -83,24 +75,19 @@ def resized(
 
 
 def _should_restart(
-    method: Parameters, hive: Hive, colony: Colony, epoch: Epoch, sample: Sample, floor: ArrayLike
+    method: Parameters, hive: Hive, colony: Colony, epoch: Epoch, floor: ArrayLike
 ) -> Array:
-    """A colony is judged by its sources, but a Gaussian by its last points, which they lag."""
-    flying = hive.slot < hive.spread(epoch.size)
-    feasible = jnp.where(flying, feasible_f(method, colony.sources), jnp.inf)
-    by_gaussian = hive.spread(sample.in_use)
-    points = colony.sources._replace(f=feasible).replaced(by_gaussian, sample.found)
-    counted = jnp.where(by_gaussian, sample.drawn, flying)
-
-    def extent(values: Array) -> Array:
-        return -sum(minima(hive, *(jnp.where(counted, v, jnp.inf) for v in (values, -values))))
-
-    (least,), spread = minima(hive, feasible), extent(points.f)
-    behind = least - feasible_f(method, colony.best)
+    flying = colony.sources.at(hive.first + hive.slot % hive.spread(epoch.size))
+    incumbent = feasible_f(method, colony.best)
+    least, worst = minima(hive, flying.f, -feasible_f(method, flying))
+    spread, behind = -worst - least, least - incumbent  # the spread is +inf unless all are feasible
     dominated = spread <= COLLAPSE * behind + ROUNDING * jnp.finfo(least.dtype).eps * abs(least)
     # The colony has gathered in a basin whose floor a local search has already reached.
     width = (hive.upper - hive.lower)[:, :: hive.sn]
-    gathered = (extent(points.x) <= jnp.where(hive.discrete, 1, COLLAPSE * width)).all(0)
+    gathered = (
+        -sum(minima(hive, flying.x, -flying.x)) <= jnp.where(hive.discrete, 1, COLLAPSE * width)
+    ).all(0)
     overtaken = gathered & (spread <= least - floor)
-    converged = (least < jnp.inf) & (abs(spread) < jnp.inf) & (dominated | overtaken)
-    return converged | (colony.cycle - epoch.improved_at > STAGNATION)
+    return ((spread < jnp.inf) & (dominated | overtaken)) | (
+        colony.cycle - epoch.improved_at > STAGNATION
+    )
