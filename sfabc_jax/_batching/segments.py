@@ -26,7 +26,7 @@ from sfabc_jax._results.result import History, Result
 from sfabc_jax._results.state import State
 from sfabc_jax._xla import programs
 from sfabc_jax._xla.modes import own_modes
-from sfabc_jax._xla.threads import on_cores
+from sfabc_jax._xla.threads import on_cores, result_of
 
 _SECONDS = 0.5  # that a segment should take
 _FIRST_CYCLES = 16  # for cheap functions. Others begin with one
@@ -144,7 +144,7 @@ def _segments(
         return time.perf_counter() - started
 
     for share in shares:
-        share.run.compiled.result()
+        result_of(share.run.compiled)
     # An accelerator does a whole block however few of its cycles are wanted.
     fewest = 1 if program.variant == "cpu" else BLOCK
     cycles, idle = max(1 if is_costly else _FIRST_CYCLES, fewest), None

@@ -24,7 +24,7 @@ from problems_jax._internals import PyTree
 from sfabc_jax._xla import cache, keys
 from sfabc_jax._xla.compiler import compile_with
 from sfabc_jax._xla.options import Options
-from sfabc_jax._xla.threads import in_a_thread
+from sfabc_jax._xla.threads import in_a_thread, result_of
 
 T = TypeVar("T")
 Devices = Sequence[jax.Device]
@@ -45,7 +45,7 @@ class Executable(NamedTuple):
     outputs: PyTreeDef
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        return self.compiled.result()(*jax.tree.leaves(inputs))
+        return result_of(self.compiled)(*jax.tree.leaves(inputs))
 
     @property
     def has_failed(self) -> bool:

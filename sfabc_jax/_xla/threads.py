@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,7 @@ from sfabc_jax._xla.modes import enable_x64, own_modes
 T = TypeVar("T")
 
 NAME = "sfabc-jax"
+_SPELL = 0.1  # seconds
 
 
 def count_cores() -> int:
@@ -66,9 +67,16 @@ def on_cores(
     try:
         started = [pool.submit(_with_these_settings(work)) for work in works]
         meanwhile()
-        return [future.result() for future in started]
+        return [result_of(future) for future in started]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def result_of(future: Future[T]) -> T:
+    """Waits in short spells, since Python misses a Ctrl-C that comes just as a wait begins."""
+    while not future.done():
+        wait([future], _SPELL)
+    return future.result()
 
 
 def _with_these_settings(work: Callable[[], T]) -> Callable[[], T]:

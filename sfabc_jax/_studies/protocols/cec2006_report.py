@@ -15,8 +15,9 @@ def text(results: StudyResults) -> str:
 
 
 def files(results: StudyResults) -> dict[str, str]:
+    history = results.successes.assign(cycle=0)  # a first success is a run's only record
     return reproduce_report(
-        results.runs, results.successes, results.study.manifest, _tables(results), results.caveats()
+        results.runs, history, results.study.manifest, _tables(results), results.caveats()
     )
 
 

@@ -43,8 +43,7 @@ def reproduce_report(
     if history is not None:
         maximized = runs.loc[runs["maximize"], "problem"]
         history = history.assign(maximize=history["problem"].isin(maximized))
-        # The last record may precede the end. A first success is a run's only record.
-        records = pd.concat([checked(history.assign(cycle=history.get("cycle", 0))), runs])
+        records = pd.concat([checked(history), runs])  # The last record may precede the end.
 
     found = comparison.tables(runs)
     if official:
