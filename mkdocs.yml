@@ -10,20 +10,25 @@ watch: [README.md, CONTRIBUTING.md, notebooks, problems_jax, sfabc_jax]
 nav:
   - Start:
       - Overview: index.md
+      - start.md
       - own-problem.md
       - black-boxes.md
       - migrating.md
+  - Worked examples:
+      - controller.md
+      - ode-fit.md
+      - trade-off.md
+      - noise.md
+      - simulator.md
+      - sweeps.md
+      - own-method.md
   - Guides:
       - sfabc.md
       - sfabc-plus.md
-      - own-method.md
       - jax.md
-      - noise.md
       - gradients.md
-      - gpu.md
-      - scaling.md
-      - sweeps.md
       - analysis.md
+      - gpu.md
   - Notebooks:
       - Overview: notebooks/index.md
       - notebooks/1-your-own-problem.md
@@ -38,8 +43,9 @@ nav:
   - Reference:
       - api.md
       - command-line.md
-      - formats.md
       - problems.md
+      - scaling.md
+      - formats.md
       - limits.md
       - internals.md
       - contributing.md

@@ -15,8 +15,8 @@ from sfabc_jax._xla.modes import enable_x64
 PROBLEMS = pj.suite("cec2006")
 
 
-def protocol(x64: bool) -> list[sf.Result]:
-    with enable_x64(x64), warnings.catch_warnings(action="ignore"):
+def protocol() -> list[sf.Result]:
+    with enable_x64(False), warnings.catch_warnings(action="ignore"):
         return jax.device_get(sf.solve_all(PROBLEMS, jax.random.key(0), runs=30))
 
 
@@ -32,11 +32,10 @@ def true_violations(problem: sf.Problem, x: np.ndarray) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    means, feasible = "mean f, float64 | float32", "feasible, float64 | float32"
-    print(f"| | {means} | {feasible} | also when checked in float64 | largest Φ then |")
-    print("|---" * 7 + "|")
-    for problem, wide, narrow in zip(PROBLEMS, protocol(True), protocol(False), strict=True):
-        phi = true_violations(problem, np.asarray(narrow.x))[narrow.feasible]
-        counts = wide.feasible.sum(), narrow.feasible.sum(), (phi == 0).sum()
-        cells = problem.name, mean(wide), mean(narrow), *counts, f"{phi.max(initial=0):.1g}"
+    print("| | mean f | feasible runs | also when checked in float64 | largest Φ then |")
+    print("|---" + "|--:" * 4 + "|")
+    for problem, result in zip(PROBLEMS, protocol(), strict=True):
+        phi = true_violations(problem, np.asarray(result.x))[result.feasible]
+        counts = result.feasible.sum(), (phi == 0).sum()
+        cells = problem.name, mean(result), *counts, f"{phi.max(initial=0):.1g}"
         print("|", " | ".join(map(str, cells)), "|")

@@ -1,4 +1,4 @@
-"""The examples in the manual and in the docstrings run, and the manual's links lead somewhere."""
+"""The manual's and the docstrings' examples print what they show, and the links lead somewhere."""
 
 import doctest
 import importlib
@@ -16,10 +16,22 @@ import sfabc_jax as sf
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [path for package in (sf, pj) for path in Path(package.__file__).parent.rglob("*.py")]
+EXAMPLE = re.compile(
+    r"^```python\n(?P<code>.*?)^```\n(?:\n```text(?P<title>[^\n]*)\n(?P<shown>.*?)^```)?",
+    re.DOTALL | re.MULTILINE,
+)
+END = "<end of the example>"
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return list(EXAMPLE.finditer(page.read_text("utf-8")))
+
+
+def comparable(output, exact):
+    """All the words, or else those of the first line without their numbers."""
+    if exact:
+        return output.split()
+    return re.sub(r"-?\d[\d.]*|True|False|[\[\]]", " ", output.partition("\n")[0]).split()
 
 
 @pytest.mark.parametrize(
@@ -29,16 +41,23 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-def test_a_pages_examples_run_in_a_fresh_process(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(examples(page)), "utf-8")
+def test_a_pages_examples_print_what_it_shows(page, tmp_path):
+    script = "".join(f"{example['code']}print({END!r})\n" for example in examples(page))
+    (tmp_path / "page.py").write_text(script, "utf-8")
     done = subprocess.run(
         [sys.executable, "page.py"],
         cwd=tmp_path,
-        env=os.environ | {"MPLBACKEND": "agg"},
+        env=os.environ | {"MPLBACKEND": "agg", "PYTHONIOENCODING": "utf-8"},
         capture_output=True,
-        text=True,
+        encoding="utf-8",
     )
     assert done.returncode == 0, done.stderr
+    for example, printed in zip(examples(page), done.stdout.split(f"{END}\n")[:-1], strict=True):
+        if example["shown"]:
+            exact = "may differ" not in example["title"]
+            assert comparable(printed, exact) == comparable(example["shown"], exact), printed
+    for picture in tmp_path.glob("*.png"):
+        assert f"]({picture.name})" in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
