@@ -37,13 +37,13 @@ nav:
       - notebooks/4-inner-loop.md
   - Results:
       - sfabc-plus-results.md
-      - paper.md
       - findings.md
       - speed.md
   - Reference:
       - api.md
       - command-line.md
       - problems.md
+      - paper.md
       - scaling.md
       - formats.md
       - limits.md
@@ -67,7 +67,7 @@ extra_css: [_site/style.css]
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 

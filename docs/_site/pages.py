@@ -74,5 +74,5 @@ def as_markdown(notebook: Path) -> tuple[str, dict[str, bytes]]:
                 table = re.search(r"<table.*?>(.*)</table>", "".join(data["text/html"]), re.S)
                 blocks.append(f"<table>{table[1]}</table>")
             else:
-                blocks.append(f"```{{.text .output}}\n{''.join(data['text/plain']).rstrip()}\n```")
+                blocks.append(f"```text\n{''.join(data['text/plain']).rstrip()}\n```")
     return "\n\n".join(blocks), pictures
