@@ -21,7 +21,7 @@ class Reference(griffe.Extension):
 
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         """A method's defaults and ranges, and an enum's codes and messages."""
-        real = vars(sf).get(cls.name)
+        real = getattr(sf, cls.name, None)
         for member in cls.attributes.values():
             if not member.is_alias and re.match(r"(number|size|switch)\(", str(member.value)):
                 member.value = repr(getattr(real or Method, member.name, ...))

@@ -23,9 +23,11 @@ from sfabc_jax._loop.evaluation import Block, Functions, Needs, Values
 from sfabc_jax._loop.job import Job
 from sfabc_jax._xla import callbacks, programs, slow_scan
 from sfabc_jax._xla.modes import enable_x64, own_modes
+from sfabc_jax._xla.options import UNOPTIMISED, Options
 from sfabc_jax._xla.threads import inline_cpu
 
 MOST_EVALUATIONS = 20_000
+_FEW_VARIABLES = 16
 
 
 @jax.tree_util.register_dataclass
@@ -62,13 +64,22 @@ def pays(program: Program, jobs: list[Job], shape: tuple[int, ...]) -> bool:
 
     A problem with `args` is left whole, since it is there to be solved many times.
     """
-    job, budget = jobs[0], jobs[0].stop.max_evaluations
+    job = jobs[0]
     is_plain = not jax.tree.leaves(job.functions) and not job.functions.keeps_g
     on_cpu = program.variant == program.devices[0].platform == "cpu" and len(program.devices) == 1
     if len(jobs) > 1 or shape or not (is_plain and on_cpu and callbacks.IS_AVAILABLE):
         return False
-    is_short = job.method._builds_models and budget is not None and budget <= MOST_EVALUATIONS
-    return bool(is_short) or slow_scan.affects([job.functions.problem])
+    return _is_short(job) or slow_scan.affects([job.functions.problem])
+
+
+def solver_options(job: Job) -> Options:
+    """With the functions out of it, the solver of a short, small run is not worth optimising."""
+    return UNOPTIMISED if _is_short(job) and job.space.variables.size <= _FEW_VARIABLES else {}
+
+
+def _is_short(job: Job) -> bool:
+    budget = job.stop.max_evaluations
+    return bool(job.method._builds_models and budget is not None and budget <= MOST_EVALUATIONS)
 
 
 @contextlib.contextmanager

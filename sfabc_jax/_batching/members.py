@@ -50,13 +50,10 @@ def side_by_side(solve: Solve, task: Task) -> Result:
 
 def _own(task: Task) -> PyTree:
     """What differs between the members."""
-    job, segment, cutoff = task
-    return job.lower, job.upper, job.stop, cutoff, segment and (segment.state, segment.history)
+    return task.job.lower, task.job.upper, task.job.stop, task.cutoff, task.progress
 
 
 def _with_own(task: Task, own: PyTree) -> Task:
-    lower, upper, stop, cutoff, carried = own
+    lower, upper, stop, cutoff, progress = own
     job = dataclasses.replace(task.job, lower=lower, upper=upper, stop=stop)
-    return Task(
-        job, task.segment and task.segment._replace(state=carried[0], history=carried[1]), cutoff
-    )
+    return Task(job, cutoff, progress, task.cycles)

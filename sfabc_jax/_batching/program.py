@@ -15,7 +15,7 @@ from sfabc_jax._batching import axes, members, memory
 from sfabc_jax._batching.buckets import Bucket, buckets
 from sfabc_jax._colony.random import run_keys
 from sfabc_jax._loop.job import Job
-from sfabc_jax._loop.loop import Segment, Task, solve_batch
+from sfabc_jax._loop.loop import Task, solve_batch
 from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
 from sfabc_jax._xla import slow_scan
@@ -123,10 +123,8 @@ def _run(program: Program, task: Task, first: RunNumber) -> PyTree:
     def as_expected(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, 0, len(lead)).reshape(lead + shape + leaf.shape[1 + len(lead) :])
 
-    segment = task.segment and Segment(
-        *jax.tree.map(runs_first, task.segment[:2]), *_shared(task.segment[2:])
-    )
-    task = lax.stop_gradient(Task(job, segment, _shared(task.cutoff)))
+    cutoff, cycles = _shared((task.cutoff, task.cycles))
+    task = lax.stop_gradient(Task(job, cutoff, jax.tree.map(runs_first, task.progress), cycles))
     outputs = axes.merging_vmaps(functools.partial(_run_batch, program))(task)
     return jax.tree.map(as_expected, outputs)
 

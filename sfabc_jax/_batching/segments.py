@@ -1,9 +1,11 @@
 """Runs an outermost program in segments, so that Python can show progress and be interrupted.
 
-Their lengths follow the clock and change no result: each is a call of one compiled program.
+Their lengths follow the clock and change no result: each is a call of one compiled program. The
+first colony and the result have programs of their own, which compile while that one is traced.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 import time
@@ -21,8 +23,8 @@ from sfabc_jax._batching.progress import bar
 from sfabc_jax._batching.shares import Shares, fewest_runs, usable_cores
 from sfabc_jax._colony.random import MAX_CYCLES
 from sfabc_jax._loop.job import Job
-from sfabc_jax._loop.loop import BLOCK, Segment, Task, init_batch
-from sfabc_jax._results.result import History, Result
+from sfabc_jax._loop.loop import BLOCK, Progress, Task, advance_batch, open_batch, read_batch
+from sfabc_jax._results.result import Result
 from sfabc_jax._results.state import State
 from sfabc_jax._xla import programs
 from sfabc_jax._xla.modes import own_modes
@@ -34,26 +36,31 @@ _GROWTH = 32  # the most, since early cycles may be cheaper than later ones
 _MANY_RECORDS = 128  # a segment walks through all the records, which beyond this takes a while
 
 
+class _Programs(NamedTuple):
+    open: programs.Executable
+    advance: programs.Executable
+    read: programs.Executable
+
+
 class _Share(NamedTuple):
     """One share of one call's runs, between two segments."""
 
-    run: programs.Executable
-    task: Task  # its segment holds what the last one returned
+    programs: _Programs
+    task: Task
     first: np.uint32  # the number of its first run
-    reached: np.ndarray | int = 0  # each run's cycle. A state's may start again, so not its own
     output: Result | None = None
     is_over: bool = False
 
     def advanced(self, cycles: int, placed: Callable[[PyTree], PyTree]) -> "_Share":
         if self.is_over:
             return self
-        assert self.task.segment is not None
-        segment = placed(self.task.segment._replace(cycles=np.int32(cycles)))  # type: ignore[arg-type]
-        output = self.run(self.task._replace(segment=segment), self.first)
-        reached = np.asarray(output.state._colony.cycle)
-        task = self.task._replace(segment=_segment(output.state, output.history, begun=True))
-        is_over = bool(np.all(reached - self.reached < cycles))
-        return _Share(self.run, task, self.first, reached, output, is_over)
+        before = self.task.progress or self.programs.open(self.task, self.first)
+        task = self.task._replace(progress=placed(before), cycles=placed(np.int32(cycles)))
+        after = self.programs.advance(task, self.first)
+        task = self.task._replace(progress=placed(after))
+        output = dataclasses.replace(self.programs.read(task, self.first), **after._asdict())
+        done = np.subtract(after.state._colony.cycle, before.state._colony.cycle)
+        return _Share(self.programs, task, self.first, output, bool(np.all(done < cycles)))
 
 
 @own_modes()
@@ -116,15 +123,26 @@ def _begun(
     placed: Callable[[PyTree], PyTree],
     alone: bool,
 ) -> list[_Share]:
-    """The shares of calls that have one program, which starts to compile."""
+    """The shares of calls that have one program, whose three parts start to compile."""
     tasks = [(placed(shares.task(c.task, i)), np.uint32(i)) for c in group for i in shares.firsts]
-    outline = programs.outline(_outline, program, tasks[0][0])
-    blank = _segment(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), outline), begun=False)
     own = [jobs[position] for call in group for position in call.bucket.positions]
     options = compiler_options(program, own, shares.size, alone=alone)
-    inputs = tasks[0][0]._replace(segment=placed(blank)), tasks[0][1]
-    run = programs.executable(_run_segment, program, inputs, program.devices, options)
-    return [_Share(run, task._replace(segment=blank), first) for task, first in tasks]
+    if isinstance(group[0].task.job.functions, detached.Detached):
+        options |= detached.solver_options(jobs[0])
+    example, devices = tasks[0], program.devices
+
+    def build() -> _Programs:
+        def part(function: Callable[..., PyTree], **given: PyTree) -> programs.Executable:
+            inputs = example[0]._replace(**placed(given)), example[1]
+            return programs.build(function, program, inputs, devices, options)
+
+        opening = part(_open)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), opening.outputs)
+        advance = part(_run_segment, progress=blank, cycles=np.int32(0))
+        return _Programs(opening, advance, part(_read, progress=blank))
+
+    parts = programs.remembered(build, program, example, devices, options)
+    return [_Share(parts, task, first) for task, first in tasks]
 
 
 def _segments(
@@ -144,7 +162,8 @@ def _segments(
         return time.perf_counter() - started
 
     for share in shares:
-        result_of(share.run.compiled)
+        for part in share.programs:
+            result_of(part.compiled)
     # An accelerator does a whole block however few of its cycles are wanted.
     fewest = 1 if program.variant == "cpu" else BLOCK
     cycles, idle = max(1 if is_costly else _FIRST_CYCLES, fewest), None
@@ -159,17 +178,15 @@ def _segments(
         cycles = min(max(int(cycles * growth), fewest), MAX_CYCLES)
 
 
-def _run_segment(program: Program, task: Task, first: jax.Array) -> Result:
-    return program.run(task, first)
+def _open(program: Program, task: Task, first: jax.Array) -> Progress:
+    return program._replace(body=open_batch).run(task, first)
 
 
-def _segment(state: State, history: History | None, *, begun: bool) -> Segment:
-    return Segment(state, history, np.array(begun), np.int32(0))  # type: ignore[arg-type]
+def _run_segment(program: Program, task: Task, first: jax.Array) -> Progress:
+    return program._replace(body=advance_batch).run(task, first)
 
 
-def _outline(program: Program, task: Task) -> tuple[State, History | None]:
-    state = program._replace(body=init_batch).run(task)
-    whole, real = (
-        leaf.repeat(program.records, -1) for leaf in (state._colony.cycle, state._tolerance)
-    )
-    return state, History(whole, whole, real, real, real, real) if program.records else None
+def _read(program: Program, task: Task, first: jax.Array) -> Result:
+    """Without the state and the history, which the caller has."""
+    result = program._replace(body=read_batch).run(task, first)
+    return dataclasses.replace(result, state=None, history=None)

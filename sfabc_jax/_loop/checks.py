@@ -26,7 +26,7 @@ from problems_jax._internals import (
 )
 from sfabc_jax._results.space import Space, working_float
 from sfabc_jax._xla.modes import own_modes
-from sfabc_jax._xla.options import light_options
+from sfabc_jax._xla.options import UNOPTIMISED, known
 
 _PROBES = 32
 _LOOSE = 0.01  # of an equality's range, for the band within which it counts as met
@@ -123,7 +123,7 @@ def _now() -> Iterator[None]:
 @functools.cache
 def _compiled() -> Callable[..., jax.Array]:
     """It runs once, and the first answer waits for it, so it is compiled with the least effort."""
-    return jax.jit(_at_points, compiler_options=light_options(0))
+    return jax.jit(_at_points, compiler_options=known(UNOPTIMISED))
 
 
 def _at_points(

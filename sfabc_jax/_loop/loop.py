@@ -26,21 +26,20 @@ BLOCK = 64
 _RECORDED_BLOCKS = 2048  # the most cycles in one block for each record
 
 
-class Segment(NamedTuple):
-    """Some of a call's cycles, so that Python gets control back between them."""
+class Progress(NamedTuple):
+    """What a call's runs have reached."""
 
-    state: State  # where the last segment ended
+    state: State
     history: History | None
-    begun: jax.Array  # False for the first segment, whose state and history only give the shapes
-    cycles: jax.Array
 
 
 class Task(NamedTuple):
     """In a batch, every leaf leads with an axis of runs, or of 1."""
 
     job: Job
-    segment: Segment | None = None
     cutoff: Stop | None = None  # stops the runs in place of the job's, whose plan they keep
+    progress: Progress | None = None
+    cycles: jax.Array | None = None  # the most to advance by, before Python gets control back
 
 
 def init_batch(task: Task, variant: Variant, records: int) -> State:
@@ -56,28 +55,35 @@ def step_batch(task: Task, variant: Variant, records: int) -> State:
 
 
 def solve_batch(task: Task, variant: Variant, records: int) -> Result:
-    job, result = task.job, search_batch(task, variant, records)
-    result = dataclasses.replace(result, _names=job.functions.names)
-    if job.functions.keeps_g and result.ineq.shape[1] == job.functions.counts[0]:
-        return result
-    # Keeping g through every cycle would cost more than evaluating the result again.
-    return with_inequalities(_search(job, variant), job, result)
+    """Outside `jit`, each of its three parts is a program of its own."""
+    return read_batch(_finished(task, variant, records), variant, records)
 
 
 def search_batch(task: Task, variant: Variant, records: int) -> Result:
     """Without `ineq`, which takes one more copy of the functions to compile."""
-    job, segment, cutoff = resuming.with_new_runs(task.job), task.segment, task.cutoff
+    return _result(_finished(task, variant, records), variant)
+
+
+def open_batch(task: Task, variant: Variant, records: int) -> Progress:
+    """Before the call's first cycle, which is what every record shows so far."""
+    job = resuming.with_new_runs(task.job)
     search = _search(job, variant)
-    if segment is None:
-        colony = _open(job, search)
-    else:
-        colony = lax.cond(
-            segment.begun[0], lambda: join_runs(segment.state._colony), lambda: _open(job, search)
-        )
-    search = search.planned(colony)._replace(stop=cutoff or job.stop)
+    colony = _open(job, search)
+    history = None
+    if records:
+        first = record(search, job.space, colony)
+        history = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], records, 1), first)
+    return Progress(as_state(search, job.space, colony, job.checksum), history)
+
+
+def advance_batch(task: Task, variant: Variant, records: int) -> Progress:
+    assert task.progress is not None
+    job, (state, earlier) = resuming.with_new_runs(task.job), task.progress
+    colony = join_runs(state._colony)
+    search = _search(job, variant).planned(colony)._replace(stop=task.cutoff or job.stop)
     first = job.start.cycle if isinstance(job.start, State) else jnp.zeros_like(colony.cycle)
     last = search.stop.last_cycle(colony._replace(cycle=first))
-    pause = last if segment is None else colony.cycle + segment.cycles
+    pause = last if task.cycles is None else colony.cycle + task.cycles
     block = _block(task, search, records)
 
     def run_to(colony: Colony, mark: _Mark) -> Colony:
@@ -88,20 +94,44 @@ def search_batch(task: Task, variant: Variant, records: int) -> Result:
         colony = run_to(colony, mark)
         return colony, record(search, job.space, colony)
 
+    def as_progress(colony: Colony, history: History | None) -> Progress:
+        return Progress(as_state(search, job.space, colony, state._checksum), history)
+
     if not records:
-        return as_result(search, job.space, run_to(colony, _Mark(last)), job.checksum)
+        return as_progress(run_to(colony, _Mark(last)), None)
     marks = _Mark(_evenly_spaced(first, last, records))
     if not job.method._has_full_cycles and (budget := search.stop.max_evaluations) is not None:
         # Its cycles differ in length, so their planned number is only a bound.
         spent = job.start.evaluations if isinstance(job.start, State) else 0 * first
         marks = marks._replace(evaluations=_evenly_spaced(spent, budget, records))
-    passed = ~marks.is_ahead(colony)
+    passed = ~marks.is_ahead(colony).T
     colony, history = lax.scan(record_at, colony, marks)
     history = jax.tree.map(jnp.transpose, history)
-    if segment is not None:
-        earlier = (segment.begun & passed).T
-        history = jax.tree.map(functools.partial(jnp.where, earlier), segment.history, history)
-    return dataclasses.replace(as_result(search, job.space, colony, job.checksum), history=history)
+    if task.cycles is not None:
+        history = jax.tree.map(functools.partial(jnp.where, passed), earlier, history)
+    return as_progress(colony, history)
+
+
+def read_batch(task: Task, variant: Variant, records: int) -> Result:
+    job = task.job
+    result = dataclasses.replace(_result(task, variant), _names=job.functions.names)
+    if job.functions.keeps_g and result.ineq.shape[1] == job.functions.counts[0]:
+        return result
+    # Keeping g through every cycle would cost more than evaluating the result again.
+    return with_inequalities(_search(job, variant), job, result)
+
+
+def _finished(task: Task, variant: Variant, records: int) -> Task:
+    opened = task._replace(progress=open_batch(task, variant, records))
+    return task._replace(progress=advance_batch(opened, variant, records))
+
+
+def _result(task: Task, variant: Variant) -> Result:
+    assert task.progress is not None
+    job, (state, history) = task.job, task.progress
+    search = _search(job, variant)._replace(stop=task.cutoff or job.stop)
+    result = as_result(search, job.space, join_runs(state._colony), state._checksum)
+    return dataclasses.replace(result, history=history)
 
 
 def _search(job: Job, variant: Variant) -> Search:
@@ -110,7 +140,6 @@ def _search(job: Job, variant: Variant) -> Search:
     return search._replace(hive=hive)
 
 
-@functools.partial(jax.jit, inline=True)  # traced once, for a segment's shapes and for the program
 def _open(job: Job, search: Search) -> Colony:
     if isinstance(job.start, State):
         return resuming.up_to_date(job, search)
@@ -174,7 +203,7 @@ def _cycle(search: Search, functions: Evaluator, carry: _Carry, mark: _Mark) -> 
 def _block(task: Task, search: Search, records: int) -> int:
     """The cycles that an accelerator does before it asks whether to go on."""
     job = task.job
-    if isinstance(job.start, State) or jax.tree.leaves((job.mcn, search.stop, task.segment)):
+    if isinstance(job.start, State) or jax.tree.leaves((job.mcn, search.stop, task.cycles)):
         return min(max(_RECORDED_BLOCKS // (records or 1), 1), BLOCK)
     # Nothing can stop these runs early, and their length is known.
     equalities = job.functions.side_by_side or job.functions.counts[1:]

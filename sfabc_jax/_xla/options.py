@@ -21,6 +21,8 @@ OLDER_EMITTERS: Options = (
 )
 # Level 1 of LLVM runs as fast as the default, and rounds alike.
 QUICK: Options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# Level 0 compiles twice as fast again. It does not vectorise, and rounds a product before adding.
+UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 # The YNNPACK library is slow on small arrays, and a program in one kernel cannot call it.
 NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -35,17 +37,6 @@ def loop_options(*, split_kernels: bool) -> Options:
     passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]  # they find nothing
     passes += [] if split_kernels else ["cpu-parallel-task-assigner"]
     return QUICK | {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
-
-
-def light_options(level: int) -> Options:
-    """The `compiler_options` of a `jit` that takes longer to compile than to run.
-
-    Args:
-        level: how hard LLVM works. 1 rounds as the default does. 0 compiles about 2.5 times as
-            fast again, but does not vectorise, and rounds a product before adding to it.
-    """
-    lowest: Options = {} if level else {"xla_backend_optimization_level": 0}
-    return known(QUICK | NO_LIBRARY | OLDER_EMITTERS | lowest)
 
 
 def known(options: Options) -> Options:

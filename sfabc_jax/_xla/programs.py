@@ -12,13 +12,12 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Lowered
-from jax.tree_util import PyTreeDef
 
 from problems_jax._internals import PyTree
 from sfabc_jax._xla import cache, keys
@@ -26,14 +25,13 @@ from sfabc_jax._xla.compiler import compile_with
 from sfabc_jax._xla.options import Options
 from sfabc_jax._xla.threads import in_a_thread, result_of
 
-T = TypeVar("T")
+Parts = TypeVar("Parts", bound=tuple["Executable", ...])
 Devices = Sequence[jax.Device]
 
 # A program takes up to a thousand of the 65,530 memory maps that Linux allows a process.
 MOST_IN_MEMORY = 32
 
-_executables: OrderedDict[Hashable, "Executable"] = OrderedDict()
-_outlines: OrderedDict[Hashable, PyTree] = OrderedDict()
+_executables: OrderedDict[Hashable, tuple["Executable", ...]] = OrderedDict()
 _lock = threading.Lock()
 _compiling = threading.Semaphore(4)  # programs at once, since each takes some hundred MB
 
@@ -42,7 +40,7 @@ class Executable(NamedTuple):
     """A program of its inputs' leaves. XLA may still be compiling it, in a thread of its own."""
 
     compiled: Future[Compiled]
-    outputs: PyTreeDef
+    outputs: PyTree  # their shapes and types
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         return result_of(self.compiled)(*jax.tree.leaves(inputs))
@@ -60,6 +58,35 @@ def executable(
     options: Options,
 ) -> Executable:
     """`function(static, *inputs)`, compiled for any inputs of the same structure and types."""
+    call = function, static, inputs, devices, options
+    return remembered(lambda: (build(*call),), (function, static), inputs, devices, options)[0]
+
+
+def remembered(
+    make: Callable[[], Parts], static: Hashable, inputs: PyTree, devices: Devices, options: Options
+) -> Parts:
+    """The programs that `make` gives, or gave for such arguments if they are still in memory."""
+    key = _identity(static, inputs, options), tuple(devices), keys.settings()
+    with _lock:
+        if found := _executables.get(key):
+            _executables.move_to_end(key)
+    if found is None or any(part.has_failed for part in found):  # for lack of memory, say
+        found = make()
+        with _lock:
+            _executables[key] = found
+            while len(_executables) > MOST_IN_MEMORY:
+                _executables.popitem(last=False)
+    return cast(Parts, found)
+
+
+def build(
+    function: Callable[..., PyTree],
+    static: Hashable,
+    inputs: tuple[PyTree, ...],
+    devices: Devices,
+    options: Options,
+) -> Executable:
+    """As `executable`, but not by way of the memory."""
     leaves, structure = jax.tree.flatten(inputs)
 
     def lower(name: str) -> tuple[Lowered, Options]:
@@ -70,30 +97,8 @@ def executable(
         with jax.disable_jit(False):
             return jax.jit(flat).lower(*leaves), options
 
-    def find() -> Executable:
-        return load_or_compile(function.__name__, identity, devices, lower)
-
-    identity = function, static, structure, _types(leaves), tuple(options.items())
-    key = identity, tuple(devices), keys.settings()
-    if (found := _remembered(_executables, key, find)).has_failed:  # for lack of memory, say
-        _executables.pop(key, None)
-    return found
-
-
-def outline(function: Callable[..., PyTree], static: Hashable, *inputs: PyTree) -> PyTree:
-    """The shapes and types of `function(static, *inputs)`. To find them takes a trace, too."""
-    leaves, structure = jax.tree.flatten(inputs)
-
-    def find() -> PyTree:
-        key = _disk_key(("outline", identity), ())
-        if (kept := _read(key)) is None:
-            shapes = jax.eval_shape(lambda *inputs: function(static, *inputs), *inputs)
-            kept = jax.tree.structure(shapes), [(a.shape, a.dtype) for a in jax.tree.leaves(shapes)]
-            _write(key, lambda: kept)
-        return kept[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in kept[1]])
-
-    identity = function, static, structure, _types(leaves)
-    return _remembered(_outlines, (identity, keys.settings()), find)
+    identity = _identity((function, static), inputs, options)
+    return load_or_compile(function.__name__, identity, devices, lower)
 
 
 def load_or_compile(
@@ -110,7 +115,7 @@ def load_or_compile(
     if loaded := _load(key, devices):
         ready: Future[Compiled] = Future()
         ready.set_result(loaded)
-        return Executable(ready, loaded.out_tree)
+        return Executable(ready, loaded.out_info)
     # What comes out of JAX's own cache serialises without its code, so a new name misses that.
     if key and jax.config.values["jax_compilation_cache_dir"]:
         name += f"_{secrets.token_hex(8)}"
@@ -123,13 +128,17 @@ def load_or_compile(
         _write(key, lambda: (serialize(compiled), calls_lapack))
         return compiled
 
-    return Executable(in_a_thread(compile_and_keep), lowered.out_tree)
+    return Executable(in_a_thread(compile_and_keep), lowered.out_info)
 
 
 def forget() -> None:
     """Empties the memory, but not the disk."""
     _executables.clear()
-    _outlines.clear()
+
+
+def _identity(static: Hashable, inputs: PyTree, options: Options) -> Hashable:
+    leaves, structure = jax.tree.flatten(inputs)
+    return static, structure, _types(leaves), tuple(options.items())
 
 
 def _types(leaves: list[Any]) -> Hashable:
@@ -142,19 +151,6 @@ def _types(leaves: list[Any]) -> Hashable:
         return jax.typeof(leaf)
 
     return tuple(map(of, leaves))
-
-
-def _remembered(memory: OrderedDict[Hashable, T], key: Hashable, find: Callable[[], T]) -> T:
-    with _lock:
-        if (found := memory.pop(key, None)) is not None:
-            memory[key] = found
-            return found
-    found = find()
-    with _lock:
-        memory[key] = found
-        while len(memory) > MOST_IN_MEMORY:
-            memory.popitem(last=False)
-    return found
 
 
 def _disk_key(identity: object, devices: Devices) -> str | None:

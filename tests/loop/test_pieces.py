@@ -12,7 +12,7 @@ import sfabc_jax as sf
 from sfabc_jax._loop.evaluation import Block, Functions, Needs
 from sfabc_jax._loop.pieces import CPU_ROOM, Cost, Plan
 from sfabc_jax._results.space import Space
-from tests.loop.compiling import quickly
+from tests.helpers.compiling import quickly
 
 KEY = jax.random.key(0)
 BOX = -np.ones(3), np.ones(3)

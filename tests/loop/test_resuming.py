@@ -11,7 +11,7 @@ import pytest
 import sfabc_jax as sf
 from sfabc_jax._loop import checksum
 from sfabc_jax._results.space import Space
-from tests.loop.compiling import quickly
+from tests.helpers.compiling import quickly
 
 KEY = jax.random.key(0)
 METHOD = sf.SFABC(sn=10)

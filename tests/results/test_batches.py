@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sfabc_jax as sf
-from tests.loop.compiling import quickly
+from tests.helpers.compiling import quickly
 
 
 def limits(x, _):

@@ -13,7 +13,7 @@ import problems_jax as pj
 import sfabc_jax as sf
 from sfabc_jax._cli import prices
 from sfabc_jax._results.space import Space
-from tests.sensitivity.test_sensitivity import quickly_jit
+from tests.sensitivity.test_sensitivity import quickly
 
 KEY = jax.random.key(0)
 
@@ -38,7 +38,7 @@ def test_a_projection_on_a_ball_by_every_method_that_takes_constraints(method):
         return (result.x[0], result.f, result.ineq[0]), result.state.best.x == result.x
 
     args = {"centre": jnp.array([3.0, 4.0]), "radius": 1.0}
-    (dx, df, dg), unmoved = quickly_jit(jax.jacfwd(solved, has_aux=True))(args)
+    (dx, df, dg), unmoved = quickly(jax.jacfwd(solved, has_aux=True))(args)
     close([*dx["centre"], dx["radius"]], [0.128, -0.096, 0.6])
     close([*df["centre"], df["radius"]], [4.8, 6.4, -8])
     close([*dg["centre"], dg["radius"]], 0)
@@ -58,7 +58,7 @@ def test_a_bound_and_a_closure_under_jit_vmap_and_scan_with_runs_and_maximize():
         return jax.lax.scan(lambda sum, t: (sum + peak(t, weight), None), jnp.zeros(2), top)[0]
 
     tops, weights = jnp.array([1.0, 3.0]), jnp.array([0.5, 1.5])
-    d_top, d_weight = quickly_jit(jax.vmap(jax.jacrev(total, (0, 1)), (None, 0)))(tops, weights)
+    d_top, d_weight = quickly(jax.vmap(jax.jacrev(total, (0, 1)), (None, 0)))(tops, weights)
     close(d_top, [[[2 * w, 0], [w, 0]] for w in weights])
     close(d_weight, [[-1, 1 + 2]] * 2)
 
@@ -71,7 +71,7 @@ def test_an_engineering_problem_agrees_with_differences_of_slsqp(name):
     """Each constraint moves by a share of its gradient, and the objective tilts."""
     problem, best = pj.get(name), pj.info(name)
     x_star, rng = best.x_star, np.random.default_rng(0)
-    slopes = quickly_jit(jax.jacfwd(lambda x: problem._values(x)[1]))(x_star)
+    slopes = quickly(jax.jacfwd(lambda x: problem._values(x)[1]))(x_star)
     size = np.linalg.norm(slopes * x_star, axis=1)
     shift, tilt = rng.normal(size=len(size)), 0.01 * rng.normal(size=len(x_star))
 
@@ -89,7 +89,7 @@ def test_an_engineering_problem_agrees_with_differences_of_slsqp(name):
     fixed = Space.of(problem).discrete
     bounds = [np.where(fixed, 1, bound / x_star) for bound in (problem.lower, problem.upper)]
     values = jax.jit(lambda u, t: jnp.append(objective(u * x_star, t), -ineq(u * x_star, t)))
-    jacobian = quickly_jit(jax.jacfwd(values))
+    jacobian = quickly(jax.jacfwd(values))
 
     def theirs(t):
         found = minimize(
@@ -108,7 +108,7 @@ def test_an_engineering_problem_agrees_with_differences_of_slsqp(name):
         return np.append(found.x, found.fun)
 
     differences = (theirs(3e-4) - theirs(-3e-4)) / 6e-4
-    derivative = quickly_jit(jax.jacfwd(ours))(0.0)
+    derivative = quickly(jax.jacfwd(ours))(0.0)
     assert abs(derivative[:-1] - differences[:-1]).max() < 1e-3 * abs(differences[:-1]).max()
     close(derivative[-1], differences[-1])
 

@@ -12,7 +12,7 @@ from sfabc_jax import Verdict
 from sfabc_jax._cli import prices
 from sfabc_jax._sensitivity.analysis import _programme
 from sfabc_jax._xla.modes import enable_x64
-from tests.sensitivity.test_sensitivity import at, close, quickly_jit, study
+from tests.sensitivity.test_sensitivity import at, close, quickly, study
 
 
 def with_derivatives(build, mode=jax.jacrev):
@@ -22,7 +22,7 @@ def with_derivatives(build, mode=jax.jacrev):
         report = at(build(parameters), x)
         return (report.x, report.f), report
 
-    return quickly_jit(mode(outputs, has_aux=True))
+    return quickly(mode(outputs, has_aux=True))
 
 
 def by_series(v):

@@ -16,7 +16,7 @@ import sfabc_jax as sf
 from sfabc_jax import Verdict
 from sfabc_jax._sensitivity.differences import by_differences
 from sfabc_jax._xla.modes import enable_x64
-from sfabc_jax._xla.options import light_options
+from tests.helpers.compiling import quickly
 
 NEUTRAL = {
     "centre": np.zeros(3),
@@ -37,10 +37,6 @@ NEUTRAL = {
 BALL = {"squares": 1, "ball": [1, 0, 0], "centre": [1, 2, 2]}
 STEP = {"squares": 1, "centre": [0.02, 0, 0], "steps": [1, 0, 0]}
 ON_BALL = np.array([1, 2, 2]) / 3
-
-
-def quickly_jit(function):
-    return jax.jit(function, compiler_options=light_options(0))
 
 
 def objective(x, a):
@@ -83,7 +79,7 @@ def analyse(a, x, feasible=True):
     return at(problem, {"x": x, "spare": 0.0}, feasible)
 
 
-@quickly_jit
+@quickly
 def everything(a, x, feasible):
     def outputs(a):
         report = analyse(a, x, feasible)
@@ -249,7 +245,7 @@ def test_a_degenerate_vertex_with_curved_constraints_is_recognised_from_any_side
     problem, best = pj.get("g23"), pj.info("g23").x_star
     rough = best * (1 + 1e-5 * np.random.default_rng(0).normal(size=(100, len(best))))
     points = np.clip(rough, problem.lower, problem.upper)
-    report = quickly_jit(lambda x: at(problem, x, np.ones(100, bool)))(points)
+    report = quickly(lambda x: at(problem, x, np.ones(100, bool)))(points)
     assert (report.verdict == Verdict.DEPENDENT).all()
     close(report.f, -400)  # the optimum without the equalities' band
 
@@ -268,7 +264,7 @@ def test_float32_settles_a_badly_scaled_problem_from_any_side():
     problem, best = pj.get("tension-spring"), pj.info("tension-spring").x_star
     points = best * (1 + 1e-3 * np.random.default_rng(0).normal(size=(100, 3)))
     with enable_x64(False):
-        report = quickly_jit(lambda x: at(problem, x, np.ones(100, bool)))(points)
+        report = quickly(lambda x: at(problem, x, np.ones(100, bool)))(points)
     assert (report.verdict == Verdict.REGULAR).all()
     slopes = jax.jit(jax.jacfwd(lambda x: problem._values(x)[:2]))(best)
     prices = np.linalg.lstsq(slopes[1][:2].T, slopes[0])[0]
@@ -282,7 +278,7 @@ def test_a_bad_run_spoils_only_its_own_derivatives_in_both_modes():
         report = at(sf.Problem(lambda x: x[0] - a * jnp.sqrt(x[0]), -1, 10), points, feasible)
         return report.f, report.x[:, 0]
 
-    both = quickly_jit(lambda a: (jax.jacfwd(outputs)(a), jax.jacrev(outputs)(a)))(4.0)
+    both = quickly(lambda a: (jax.jacfwd(outputs)(a), jax.jacrev(outputs)(a)))(4.0)
     np.testing.assert_allclose(both, [[[-2, np.nan, np.nan], [2, np.nan, np.nan]]] * 2)
 
 
@@ -291,7 +287,7 @@ def test_second_derivatives():
         report = at(sf.Problem(lambda x: jnp.exp(x[0]) - a * x[0], -5, 5), np.array([0.69]))
         return report.f, report.x[0]
 
-    close(quickly_jit(jax.hessian(outputs))(2.0), [-1 / 2, -1 / 4])
+    close(quickly(jax.hessian(outputs))(2.0), [-1 / 2, -1 / 4])
 
 
 def test_every_kind_of_variable_and_of_args():
@@ -315,7 +311,7 @@ def test_every_kind_of_variable_and_of_args():
         report = at(problem, {"metal": 1.0, "size": 6.1e-9, "count": 0.0, "rest": 0.0})
         return (report.x, report.f), report
 
-    (dx, df), report = quickly_jit(jax.jacrev(outputs, has_aux=True))(2.0)
+    (dx, df), report = quickly(jax.jacrev(outputs, has_aux=True))(2.0)
     assert report.verdict == Verdict.REGULAR
     close([dx["metal"], dx["count"], dx["rest"], 1e9 * dx["size"]], [0, 0, 0, 3])
     close(df, 3 * np.log(6e-9))
@@ -325,7 +321,7 @@ def test_every_kind_of_variable_and_of_args():
 
 def test_an_infinite_slope_is_not_smooth():
     problem = sf.Problem(lambda x: jnp.sqrt(x[0]), 0, 1)
-    assert quickly_jit(lambda x: at(problem, x).verdict)(np.zeros(1)) == Verdict.NOT_SMOOTH
+    assert quickly(lambda x: at(problem, x).verdict)(np.zeros(1)) == Verdict.NOT_SMOOTH
 
 
 def test_bad_input_is_named():

@@ -67,12 +67,11 @@ def test_the_program_that_was_used_longest_ago_is_freed(monkeypatch):
     assert first() is not None and second() is None
 
 
-def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+def test_an_option_that_xla_lacks_is_left_out():
     renamed = {"xla_no_such_option": True, options.BACKEND_FLAGS: ("xla_no_such_flag=1",)}
     run = programs.executable(scaled, 2, (np.ones(1),), DEVICES, options.QUICK | renamed)
     assert run(np.ones(1)) == 2
-    monkeypatch.setitem(options.QUICK, "xla_no_such_option", True)
-    assert "xla_no_such_option" not in options.light_options(1)
+    assert options.known(options.UNOPTIMISED | renamed) == options.UNOPTIMISED
 
 
 @pytest.mark.skipif(options.JAXLIB >= (0, 12), reason="it has no older emitters")

@@ -14,7 +14,7 @@ from sfabc_jax._black_box.staged.packing import Layout, Packed, layout_of, repac
 from sfabc_jax._xla import one_kernel, programs
 from sfabc_jax._xla.modes import enable_x64, own_modes
 from sfabc_jax._xla.options import NO_LIBRARY, OLDER_EMITTERS, QUICK, Options
-from sfabc_jax._xla.threads import in_a_thread, inline_cpu
+from sfabc_jax._xla.threads import in_a_thread, inline_cpu, result_of
 
 Shape = tuple[int, int]
 
@@ -34,7 +34,7 @@ class Stage:
 
     def __call__(self, packed: Packed, *static: Hashable, table: np.ndarray = _NO_TABLE) -> Packed:
         check_not_forked()
-        compiled = self._program(packed.layout, static, table.shape).compiled.result()
+        compiled = result_of(self._program(packed.layout, static, table.shape).compiled)
         data = np.concatenate([packed.data, table.ravel()]) if table.size else packed.data
         config: Any = jax.config
         is_checking = config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
@@ -47,7 +47,7 @@ class Stage:
 
         XLA lets go of the GIL, so one stage is compiled while the next is traced.
         """
-        return self._program(layout, static, table).outputs.unflatten([None])[1]
+        return self._program(layout, static, table).outputs[1]
 
     def _load_or_compile(
         self, layout: Layout, static: tuple[Hashable, ...], table: Shape

@@ -1,24 +1,32 @@
 """Choices and reductions, run by run."""
 
 from collections.abc import Callable, Iterable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from problems_jax._internals import PyTree
 from sfabc_jax._colony.hive import Hive, spread
 from sfabc_jax._colony.ordering import Rank
 
 Tree = TypeVar("Tree")
-P = ParamSpec("P")
 
 _FEW = 256  # sources, which are quicker to compare in all pairs than to sort
 
 
-def each_run(function: Callable[P, Tree]) -> Callable[P, Tree]:
-    return jax.vmap(function, -1, -1)
+def each_run(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Maps a function of one run over the last axis. A lone run is spared the tracing of `vmap`."""
+
+    def mapped(*args: PyTree) -> Tree:
+        if jax.tree.leaves(args)[0].shape[-1] > 1:
+            return jax.vmap(function, -1, -1)(*args)
+        output = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [-1]), args))
+        return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [-1]), output)
+
+    return mapped
 
 
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:
