@@ -58,7 +58,9 @@ class _Share(NamedTuple):
         task = self.task._replace(progress=placed(before), cycles=placed(np.int32(cycles)))
         after = self.programs.advance(task, self.first)
         task = self.task._replace(progress=placed(after))
-        output = dataclasses.replace(self.programs.read(task, self.first), **after._asdict())
+        # Reading may call detached functions, which are served only until `solve` returns.
+        output = jax.block_until_ready(self.programs.read(task, self.first))
+        output = dataclasses.replace(output, **after._asdict())
         done = np.subtract(after.state._colony.cycle, before.state._colony.cycle)
         return _Share(self.programs, task, self.first, output, bool(np.all(done < cycles)))
 

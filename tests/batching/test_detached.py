@@ -36,6 +36,7 @@ def test_an_edited_objective_is_solved_without_the_solver_being_traced():
     np.testing.assert_allclose([first.x[0], edited.x[0]], [1, 1.5], atol=1e-3)
     np.testing.assert_allclose([edited.f, *edited.ineq], [np.exp(-edited.x[0]), edited.x[0] - 1.5])
     assert (first.state._checksum != edited.state._checksum).all()
+    np.testing.assert_allclose(first.ineq, first.x[:1] - 1.5)
     chex.assert_trees_all_equal(solve(lambda x: x @ x), first)
 
 
