@@ -16,7 +16,7 @@ from sfabc_jax._methods.plus.state import Iterate, Step
 from sfabc_jax._qp import Programme, matmul, norm, solve_qp, times
 from sfabc_jax._xla.variants import Variant, by_variant
 
-FIRST_STEP = 4.0  # in trust radii, before any curvature is known
+FIRST_STEP = 2.5  # in trust radii, before any curvature is known
 DAMPING = 0.3  # the least curvature that an update accepts, as a share of the model's
 SELF_SCALING = 0.75, 4.0  # the least and the most in one update
 PENALTY = 1.5  # the merit function's weights, in multipliers

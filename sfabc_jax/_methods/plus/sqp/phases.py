@@ -30,7 +30,7 @@ def start(method: Method, hive: Hive, colony: Colony, leader: Points, given: Arr
     idle = search.idle(len(at.x), len(at.values) - 1)
     idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], hive.runs, -1), idle)
     region = region_of(method, hive, colony, idle)
-    radius = jnp.where(given, starts.RADII["given"] * region.zoom(at.x), starts.RADII["anywhere"])
+    radius = starts.RADII["anywhere"] * jnp.where(given, region.zoom(at.x), 1)
     continuous = jnp.broadcast_to(~hive.discrete.all(), hive.runs)
     first = search.begin(idle, continuous, at, radius, idle.spacing)
     return schedule.opened(colony, first, feasible_f(method, colony.best))

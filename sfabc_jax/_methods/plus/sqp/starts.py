@@ -20,7 +20,7 @@ from sfabc_jax._xla.arrays import take
 
 FROM_LEADER, FROM_INCUMBENT = 0, 1
 # The first trust radius. A short one keeps a search in the basin where it starts.
-RADII = {"anywhere": 0.5, "given": 0.2, "polishing": 0.1, "nearby": 0.02}
+RADII = {"anywhere": 0.5, "polishing": 0.1, "nearby": 0.02}
 # The spacing is eps to a power. The best depends on the functions, so the incumbent gets a range.
 USUAL_POWER, FINE_POWER, POLISHING_POWERS = 0.5, 0.55, (0.25, 0.65)
 SHORTEST_HOP = 0.03  # of the box
