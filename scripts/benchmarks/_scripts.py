@@ -65,7 +65,7 @@ for seed in range(30):
     colony.evolve(pygmo.population(problem, 20, seed=seed))
 """
 
-# These two print the shorter of two warm times for each call that follows them.
+# These two print the shortest of some warm times for each call that follows them.
 _WARM = """
 import time
 import jax, numpy as np, problems_jax as pj, sfabc_jax as sf
@@ -73,9 +73,9 @@ import jax, numpy as np, problems_jax as pj, sfabc_jax as sf
 jax.config.update("jax_enable_x64", True)
 key = jax.random.key(0)
 
-def warm(call):
+def warm(call, repeats=10):
     marks = []
-    for _ in range(3):
+    for _ in range(1 + repeats):
         jax.block_until_ready(call())
         marks.append(time.perf_counter())
     print(np.diff(marks).min())
@@ -87,5 +87,5 @@ warm(lambda: sf.sweep("g07", key, grid, runs=30, max_evaluations=80_000, progres
 """
 PLUS = f"""{_WARM}
 for name in ("g01", "g07", "g13"):
-    warm(lambda: sf.solve(pj.get(name), key, "sfabc-plus", runs=30))
+    warm(lambda: sf.solve(pj.get(name), key, "sfabc-plus", runs=30), 3)
 """
