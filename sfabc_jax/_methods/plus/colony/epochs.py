@@ -8,16 +8,17 @@ from sfabc_jax._colony.hive import Hive
 from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import pace
-from sfabc_jax._methods.plus.colony import adaptation
+from sfabc_jax._methods.plus.colony import adaptation, tolerances
 from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import sums
 from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import add_up
 from sfabc_jax._xla.fences import fenced
 
-# Times the typical |h| in the box. The colony first follows f alone, so where an equality cuts the
-# feasible set into pieces, δ closes on a piece near the unconstrained minimum.
-FIRST_DELTA = 3.0
+# δ starts at the typical |h| in the box times the number of variables, kept within these bounds.
+# So the colony follows f alone for about as long as it needs to converge, and where an equality
+# cuts the feasible set into pieces, δ closes on a piece near the unconstrained minimum.
+FIRST_DELTA = 3, tolerances.WIDEST_DELTA
 NARROW_DELTA = 0.4  # for choosing the first local search's start, and for a lone colony
 
 
@@ -44,7 +45,7 @@ def settle(
     colony = colony._replace(sources=found.without_g(), trials=jnp.zeros_like(colony.trials))
     if method.dynamic_tolerances:
         least = hive.by_run(excess).min(1)
-        delta = _first_delta(method) * typical(found.h).max(0, initial=0)
+        delta = _first_delta(method, colony) * typical(found.h).max(0, initial=0)
         colony = colony._replace(
             epsilon=jnp.where(least < jnp.inf, least, 0), delta=jnp.maximum(delta, method.tolerance)
         )
@@ -67,12 +68,14 @@ def leader(hive: Hive, colony: Colony, epoch: Epoch) -> Array:
 
 def first_leader(method: Parameters, hive: Hive, colony: Colony, epoch: Epoch) -> Array:
     """The lane at which the first local search starts, which the equalities must help to choose."""
-    delta = jnp.maximum(colony.delta * (NARROW_DELTA / _first_delta(method)), method.tolerance)
+    narrowed = colony.delta * (NARROW_DELTA / _first_delta(method, colony))
+    delta = jnp.maximum(narrowed, method.tolerance)
     return leader(hive, colony._replace(delta=delta), epoch)
 
 
-def _first_delta(method: Parameters) -> float:
-    return FIRST_DELTA if method.restarts else NARROW_DELTA
+def _first_delta(method: Parameters, colony: Colony) -> float:
+    least, most = FIRST_DELTA
+    return min(max(len(colony.sources.x), least), most) if method.restarts else NARROW_DELTA
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:

@@ -94,7 +94,8 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
         colony = tolerances.tightened(method, hive, colony, within, epoch.size, flew)
     if method.restarts or method.local_search:
         floor = jnp.inf if extra.local is None else extra.local.floor
-        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor)
+        in_use = False if extra.gaussian is None else extra.gaussian.in_use
+        colony, epoch = turnover.renewed(method, hive, colony, epoch, found, flew, floor, in_use)
     colony, epoch = turnover.resized(method, hive, colony, epoch, flew)
     if extra.local is not None:
         account = allocation.after_colony(extra.local.account, len(found.x), spent, incumbents > 0)

@@ -18,6 +18,7 @@ from sfabc_jax._qp import matmul, times
 
 SIGMA = 0.3  # the standard deviation after a restart, and the widest, in widths of the box
 MOST_VARIABLES = 200  # no budget would teach it a larger matrix
+SHORTEST_STRIDE = 0.5  # the least share of a generation's step that the mean takes
 
 
 def first(hive: Hive, x: Array) -> Gaussian:
@@ -82,7 +83,19 @@ def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array, widest: A
     adapted = factor + matmul(factor, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
     growth = jnp.exp(c_s / 2 * (times(path, path) / n - 1))
     adapted *= jnp.minimum(growth, widest / jnp.sqrt(times(adapted, adapted).max()))
-    return gaussian._replace(mean=gaussian.mean + times(factor, step), factor=adapted, path=path)
+    mean = gaussian.mean + _stride(factor) * times(factor, step)
+    return gaussian._replace(mean=mean, factor=adapted, path=path)
+
+
+def _stride(factor: Array) -> Array:
+    """The share of its step that the mean takes.
+
+    Short steps average over generations, which sees through ripples as a larger population would.
+    A Gaussian that has grown long and thin has found a valley, and follows it with full steps.
+    """
+    covariance = matmul(factor, factor.T)
+    roundness = 1 / (len(factor) * ((covariance / jnp.trace(covariance)) ** 2).sum())  # 1/n to 1
+    return jnp.fmax(1 - roundness, SHORTEST_STRIDE)
 
 
 def _normals(hive: Hive, cycle: Array, variables: int) -> Array:

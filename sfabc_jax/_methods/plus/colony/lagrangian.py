@@ -13,6 +13,9 @@ from sfabc_jax._colony.state import Points
 from sfabc_jax._methods.plus.runwise import sums
 
 PENALTY = 0.3  # the curvature across an inequality: this times std(Lagrangian) / var(g)
+# For each standard deviation by which a generation lies outside an inequality, up to FARTHEST, the
+# penalty gains this many times itself. That brings it back before the multiplier has overshot.
+RECALL, FARTHEST = 10, 10
 DEPTH = 2  # g counts down to this many times the generation's worst violation
 RATE = 0.3  # the share of the usual update that the multipliers make in a generation
 
@@ -31,10 +34,12 @@ def merit(hive: Hive, found: Points, drawn: Array, multipliers: Array) -> tuple[
     penalties = PENALTY * jnp.sqrt(variance[0]) / variance[1:]
     penalties = jnp.where(penalties < jnp.inf, penalties, 0)
 
-    weights = hive.spread(penalties)
+    deviation = jnp.sqrt(variance[1:])
+    outside = jnp.fmin(jnp.fmax(mean[1:] / deviation, 0), FARTHEST)
+    weights = hive.spread(penalties * (1 + RECALL * outside))
     g = jnp.fmax(g, -prices / weights)  # far enough inside, an inequality plays no part
     value = found.f + (g * (prices + weights / 2 * g)).sum(0)
-    change = RATE * penalties * jnp.minimum(mean[1:], jnp.sqrt(variance[1:]))
+    change = RATE * penalties * jnp.minimum(mean[1:], deviation)
     updated = jnp.maximum(multipliers + change, 0)
     return jnp.where(usable & (value < jnp.inf), value, jnp.inf), jnp.where(
         updated < jnp.inf, updated, 0

@@ -17,7 +17,8 @@ from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import take
 
 REVIEW = 10  # cycles between checks on whether the colony should restart
-STAGNATION = 200  # cycles without a new leader
+# Cycles without a new leader. A Gaussian colony's bees all search one place, so it needs fewer.
+STAGNATION, GAUSSIAN_STAGNATION = 200, 100
 ROUNDING = 8  # units in the last place: a spread of f that is none
 COLLAPSE = 0.01  # a spread of x beside the box, or of f beside its gap to the incumbent
 
@@ -30,15 +31,17 @@ def renewed(
     found: Points,
     flew: Array,
     floor: ArrayLike,
+    is_gaussian: ArrayLike,
 ) -> tuple[Colony, Epoch]:
     """Settles the colonies that have just restarted, and now and then marks those that should."""
     restarted = flew & epoch.restarting
     reviewed = flew & (colony.cycle % REVIEW == 0) & method.restarts
 
     def renew(colony: Colony, epoch: Epoch) -> tuple[Colony, Epoch]:
-        due = jnp.where(
-            reviewed, _should_restart(method, hive, colony, epoch, floor), epoch.restarting
-        )
+        patience = jnp.where(is_gaussian, GAUSSIAN_STAGNATION, STAGNATION)
+        stagnant = colony.cycle - epoch.improved_at > patience
+        finished = stagnant | _has_converged(method, hive, colony, epoch, floor)
+        due = jnp.where(reviewed, finished, epoch.restarting)
         new, fresh = epochs.settle(method, hive, colony, found, pace.size(method, hive, colony))
         # A source does not keep its g, so one that stays is measured in the mean of the scales.
         kept, unit = (
@@ -74,7 +77,7 @@ def resized(
     return colony, epoch._replace(former=former, excess=excess, size=size)
 
 
-def _should_restart(
+def _has_converged(
     method: Parameters, hive: Hive, colony: Colony, epoch: Epoch, floor: ArrayLike
 ) -> Array:
     flying = colony.sources.at(hive.first + hive.slot % hive.spread(epoch.size))
@@ -88,6 +91,4 @@ def _should_restart(
         -sum(minima(hive, flying.x, -flying.x)) <= jnp.where(hive.discrete, 1, COLLAPSE * width)
     ).all(0)
     overtaken = gathered & (spread <= least - floor)
-    return ((spread < jnp.inf) & (dominated | overtaken)) | (
-        colony.cycle - epoch.improved_at > STAGNATION
-    )
+    return (spread < jnp.inf) & (dominated | overtaken)
