@@ -55,6 +55,8 @@ class Experiment:
             nested=False,
             cores=1 if devices else None,
         )
+        is_noisy = any(problem.noisy for problem in problems.values())
+        self._outcomes = (*_OUTCOMES, "f_error") if is_noisy else _OUTCOMES
         self._jobs: dict[tuple[object, ...], list[Job]] = {}
         self._widths: dict[tuple[object, ...], int] = {}
         self._add_jobs(settings, key)
@@ -115,7 +117,7 @@ class Experiment:
             values = {name: outcomes[f"history_{name}"] for name in History._fields}
             values["feasible"] = values["violation"] == 0
         else:
-            values = {name: outcomes[name] for name in _OUTCOMES}
+            values = {name: outcomes[name] for name in self._outcomes}
         problem, position, run = (index.ravel() for index in np.indices(values["f"].shape)[:3])
         made = provenance(settings.method, key, self.max_evaluations, settings.columns)
         columns = {
@@ -192,17 +194,17 @@ class Experiment:
             values["tolerance"] = np.full(width, jobs[0].method.tolerance)
         for place, result in zip(chunks, solve_settings(self._program, jobs, values), strict=True):
             if place in missing:
-                chunk = _chunk(result, len(batch)) | {"label": np.array(labels[place])}
-                study.keep(chunks[place], chunk)
+                chunk = _chunk(result, self._outcomes, len(batch))
+                study.keep(chunks[place], chunk | {"label": np.array(labels[place])})
 
 
 def _has_own_tolerance(job: Job) -> bool:
     return job.space.eq_tolerance is not None
 
 
-def _chunk(result: Result, settings: int) -> Arrays:
+def _chunk(result: Result, outcomes: Sequence[str], settings: int) -> Arrays:
     """The runs of the first settings, along one axis."""
-    arrays = {name: getattr(result, name) for name in _OUTCOMES}
+    arrays = {name: getattr(result, name) for name in outcomes}
     if result.history is not None:
         arrays |= {f"history_{name}": a for name, a in result.history._asdict().items()}
     return {name: a[:settings].reshape(-1, *a.shape[2:]) for name, a in arrays.items()}

@@ -75,8 +75,8 @@ def sweep(
         `run`, `f`, `violation`, `feasible` and `evaluations`. `options` spells the method's other
         parameters that are not at their defaults. A parameter that is None has an empty cell, and
         one that is named like another column, such as `epsilon` in a history, gets the column
-        `method.epsilon`. A Saltelli design adds `block`, and a maximised problem `maximize`.
-        With `history` there is one row a record, with `History`'s fields.
+        `method.epsilon`. A Saltelli design adds `block`, a maximised problem `maximize`, and a
+        noisy one `f_error`. With `history` there is one row a record, with `History`'s fields.
 
     >>> table = sweep("g24", jax.random.key(0), {"cp": [1, 46]}, runs=3, progress=False)
     >>> table.groupby("cp")["feasible"].sum().to_dict()

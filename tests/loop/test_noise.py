@@ -83,6 +83,12 @@ def test_the_papers_method_reports_no_lucky_sample():
     chex.assert_trees_all_equal(result.state.best.f, result.f)
 
 
+def test_a_sweep_gives_each_runs_standard_error():
+    table = sf.sweep(noisy(), KEY, {"cp": [1, 46]}, runs=50, max_evaluations=4000, progress=False)
+    assert table["f_error"].between(0.003, 0.1).all()  # one sample's deviation is 0.3
+    assert sf.stats.summary(table)["runs"].tolist() == [50, 50]
+
+
 def test_a_run_that_is_cut_short_is_unbiased_too():
     result = by_paper(cycles=20)
     assert abs((result.f - true_f(result.x)).mean()) < 0.05
