@@ -6,7 +6,7 @@ belongs to a run is (runs,), or (1,) when all runs share it.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from sfabc_jax._xla.fences import fenced
 from sfabc_jax._xla.variants import Variant
 
 Box = tuple[jax.Array, jax.Array]
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -105,6 +106,17 @@ def spread(per_run: jax.Array, like: jax.Array) -> jax.Array:
     """Repeats each run's value for as many lanes as a run has in `like`."""
     lanes, runs = like.shape[-1], per_run.shape[-1]
     return per_run if runs in (1, lanes) else _repeat(per_run, lanes // runs)
+
+
+def choose(condition: jax.Array, new: Tree, old: Tree) -> Tree:
+    """`jnp.where` over pytrees, for one run or for each. Unchanged leaves cost nothing."""
+
+    def pick(a: jax.Array, b: jax.Array) -> jax.Array:
+        if a is b:
+            return a
+        return jnp.where(spread(condition, b) if condition.ndim else condition, a, b)
+
+    return jax.tree.map(pick, new, old)
 
 
 _repeat = fenced(lambda per_run, count: jnp.repeat(per_run, count, -1), static=1)

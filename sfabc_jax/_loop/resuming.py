@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sfabc_jax._colony.hive import spread
+from sfabc_jax._colony.hive import choose
 from sfabc_jax._colony.random import threefry
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._loop.cycle import Search
@@ -39,7 +39,7 @@ def up_to_date(job: Job, search: Search) -> Colony:
         return _founded_again(job, search, old, jnp.ones_like(changed))  # as for more inequalities
     return lax.cond(
         changed.any(),
-        lambda: _where(changed, _founded_again(job, search, old, changed), old),
+        lambda: choose(changed, _founded_again(job, search, old, changed), old),
         lambda: old,
     )
 
@@ -54,7 +54,7 @@ def with_new_runs(job: Job) -> Job:
     new = colony._replace(cycle=zero, evaluations=zero, key=_next_key(colony))
     if job.stop.max_evaluations is not None:
         new = new._replace(mcn=zero, budget=zero.astype(float))
-    colony = split_runs(_where(over & _has_changed(job), new, colony), len(zero))
+    colony = split_runs(choose(over & _has_changed(job), new, colony), len(zero))
     return dataclasses.replace(job, start=dataclasses.replace(job.start, _colony=colony))
 
 
@@ -94,7 +94,3 @@ def _next_key(colony: Colony) -> jax.Array:
     # No cycle draws at this counter.
     counter = colony.evaluations.astype(jnp.uint32), jnp.full_like(colony.key[0], 2**32 - 1)
     return jnp.stack(threefry((colony.key[0], colony.key[1]), *counter))
-
-
-def _where(runs: jax.Array, new: Colony, old: Colony) -> Colony:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(spread(runs, b), a, b), new, old)

@@ -15,7 +15,7 @@ from sfabc_jax._methods.base import Method
 from sfabc_jax._methods.own.views import Flight, Points, Run
 
 
-def each_run(function: Callable[..., PyTree], method: Method, runs: Run, *others: PyTree) -> PyTree:
+def map_runs(function: Callable[..., PyTree], method: Method, runs: Run, *others: PyTree) -> PyTree:
     """`function(method, run, *others)`, where the method's numbers are that run's scalars."""
     leaves, structure = jax.tree.flatten(method)
     axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
@@ -65,7 +65,7 @@ def fly(
     def checked(own: Method, run: Run, key: jax.Array) -> Flight:
         return _checked(getattr(own, name)(run, key), f"{type(own).__name__}.{name}", name, run)
 
-    flight = each_run(checked, method, runs, random.keys(colony.key, colony.cycle, stream))
+    flight = map_runs(checked, method, runs, random.keys(colony.key, colony.cycle, stream))
     x = as_lanes(moves.clip(flight.x, runs.lower[:, None], runs.upper[:, None]))
     if flight.wanted is None:
         return phase.Flight(x), flight

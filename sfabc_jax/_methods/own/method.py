@@ -9,7 +9,7 @@ import numpy as np
 from problems_jax._internals import PyTree
 from sfabc_jax._colony import bees, phase, random
 from sfabc_jax._colony import state as lanes
-from sfabc_jax._colony.hive import Hive, spread
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._methods import base
 from sfabc_jax._methods.own import mapping
 from sfabc_jax._methods.own.views import Flight, Points, Run
@@ -81,7 +81,7 @@ class Method(base.Method):
             )
 
         keys = random.keys(colony.key, colony.cycle, bees.FREE_STREAM)
-        return mapping.each_run(first, self, mapping.view(self, hive, colony), keys)
+        return mapping.map_runs(first, self, mapping.view(self, hive, colony), keys)
 
     def _view(self, hive: Hive, colony: lanes.Colony) -> Run:
         """A saved state holds only the leaves, so `init` gives their structure again."""
@@ -113,7 +113,7 @@ class Method(base.Method):
             )
 
         asked = colony if flight.memo is None else colony._replace(extra=flight.memo)
-        runs = mapping.each_run(
+        runs = mapping.map_runs(
             told, self, self._view(hive, asked), mapping.as_rows(hive, colony, found)
         )
         x, f, excess, h = map(mapping.as_lanes, _parts(runs.sources))
@@ -121,11 +121,7 @@ class Method(base.Method):
         new = sources, mapping.as_lanes(runs.trials), _stored(runs.state)
         # A run that was granted no point has stopped, or wants none, and stays as it is.
         flew = hive.by_run(flight.flown).any(1)
-        sources, trials, extra = jax.tree.map(
-            lambda now, old: jnp.where(spread(flew, old), now, old),
-            new,
-            (colony.sources, colony.trials, colony.extra),
-        )
+        sources, trials, extra = choose(flew, new, (colony.sources, colony.trials, colony.extra))
         return colony._replace(sources=sources, trials=trials, extra=extra)
 
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus.colony import forage
 from sfabc_jax._methods.plus.parameters import Parameters
-from sfabc_jax._methods.plus.runwise import choose, sums
+from sfabc_jax._methods.plus.runwise import sums
 from sfabc_jax._methods.plus.sqp import phases, schedule, search
 from sfabc_jax._methods.plus.state import epoch_of, local_of, with_local
 

@@ -1,7 +1,6 @@
-"""Choices and reductions, run by run."""
+"""Maps and reductions, run by run."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from problems_jax._internals import PyTree
-from sfabc_jax._colony.hive import Hive, spread
+from sfabc_jax._colony.hive import Hive, Tree
 from sfabc_jax._colony.ordering import Rank
-
-Tree = TypeVar("Tree")
 
 _FEW = 256  # sources, which are quicker to compare in all pairs than to sort
 
@@ -27,17 +24,6 @@ def each_run(function: Callable[..., Tree]) -> Callable[..., Tree]:
         return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [-1]), output)
 
     return mapped
-
-
-def choose(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`jnp.where` over pytrees, for one run or for each. Unchanged leaves cost nothing."""
-
-    def pick(a: Array, b: Array) -> Array:
-        if a is b:
-            return a
-        return jnp.where(spread(condition, b) if condition.ndim else condition, a, b)
-
-    return jax.tree.map(pick, new, old)
 
 
 def sums(hive: Hive, *lanes: Array) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sfabc_jax._colony import bees
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
@@ -23,7 +23,7 @@ from sfabc_jax._methods.plus.colony import (
 )
 from sfabc_jax._methods.plus.incumbent import defined, feasible_f, is_gain
 from sfabc_jax._methods.plus.parameters import Parameters
-from sfabc_jax._methods.plus.runwise import choose, sums
+from sfabc_jax._methods.plus.runwise import sums
 from sfabc_jax._methods.plus.state import Epoch, Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced

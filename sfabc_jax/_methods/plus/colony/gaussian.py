@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sfabc_jax._colony import bees, moves, random
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.ordering import Rank
-from sfabc_jax._methods.plus.runwise import choose, places, sums
+from sfabc_jax._methods.plus.runwise import places, sums
 from sfabc_jax._methods.plus.state import Gaussian
 from sfabc_jax._qp import matmul, times
 

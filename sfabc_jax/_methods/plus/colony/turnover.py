@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, Tree, choose
 from sfabc_jax._colony.ordering import Rank
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import pace
 from sfabc_jax._methods.plus.colony import epochs
 from sfabc_jax._methods.plus.incumbent import feasible_f
 from sfabc_jax._methods.plus.parameters import Parameters
-from sfabc_jax._methods.plus.runwise import Tree, choose, inverse, minima, places
+from sfabc_jax._methods.plus.runwise import inverse, minima, places
 from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import take
 

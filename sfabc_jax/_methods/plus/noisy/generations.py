@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony import bees, estimates, moves, random
-from sfabc_jax._colony.hive import Hive, Stretch
+from sfabc_jax._colony.hive import Hive, Stretch, choose
 from sfabc_jax._colony.ordering import best_of
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
@@ -14,7 +14,7 @@ from sfabc_jax._methods.plus import pace
 from sfabc_jax._methods.plus.noisy import strategy
 from sfabc_jax._methods.plus.noisy.strategy import Goal, Samples, Strategy
 from sfabc_jax._methods.plus.parameters import Parameters
-from sfabc_jax._methods.plus.runwise import choose, each_run
+from sfabc_jax._methods.plus.runwise import each_run
 from sfabc_jax._qp import matmul
 
 AT_MEAN = 4  # points of each generation, which measure the noise

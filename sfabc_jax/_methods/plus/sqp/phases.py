@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.phase import Flight
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.base import Method
 from sfabc_jax._methods.plus.incumbent import defined, feasible_f
-from sfabc_jax._methods.plus.runwise import choose, each_run, sums
+from sfabc_jax._methods.plus.runwise import each_run, sums
 from sfabc_jax._methods.plus.sqp import differences, schedule, search, starts, trials
 from sfabc_jax._methods.plus.sqp.model import Region
 from sfabc_jax._methods.plus.state import SQP, Iterate, LocalSearch, local_of, with_local

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._colony.hive import Hive
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.plus import allocation, pace
 from sfabc_jax._methods.plus.incumbent import is_gain
-from sfabc_jax._methods.plus.runwise import choose
 from sfabc_jax._methods.plus.sqp import search, starts
 from sfabc_jax._methods.plus.sqp.search import RUNNING
 from sfabc_jax._methods.plus.sqp.starts import FROM_INCUMBENT, FROM_LEADER

@@ -7,7 +7,7 @@ An iteration measures the Jacobian and plans a step here. `trials` tries the ste
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._methods.plus.runwise import choose
+from sfabc_jax._colony.hive import choose
 from sfabc_jax._methods.plus.sqp import differences, model
 from sfabc_jax._methods.plus.sqp.model import Limits, Region
 from sfabc_jax._methods.plus.state import SQP, Iterate, Step

@@ -7,8 +7,8 @@ They are Broyden's method on the active constraints.
 import jax.numpy as jnp
 from jax import Array
 
+from sfabc_jax._colony.hive import choose
 from sfabc_jax._colony.moves import clip
-from sfabc_jax._methods.plus.runwise import choose
 from sfabc_jax._methods.plus.sqp.model import Region
 from sfabc_jax._methods.plus.sqp.trust_region import SUFFICIENT_DECREASE, concluded
 from sfabc_jax._methods.plus.state import SQP, Iterate, Step

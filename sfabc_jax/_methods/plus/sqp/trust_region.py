@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sfabc_jax._methods.plus.runwise import choose
+from sfabc_jax._colony.hive import choose
 from sfabc_jax._methods.plus.sqp import differences, search
 from sfabc_jax._methods.plus.sqp.differences import FINER_THAN_STEP
 from sfabc_jax._methods.plus.sqp.model import Region
