@@ -81,12 +81,6 @@ def test_the_differences_widen_to_suit_the_noise(distort):
     assert np.median(gaps) < 2e-4  # seven digits resolve 1e-4 of this f
 
 
-def test_the_noise_is_measured_once_and_only_after_some_steps():
-    _, blocks = searched(60, x0=[1, 1, -1])
-    sizes = [len(block) for block in blocks]
-    assert sizes[:4] == [1, 3, 1, 3] and sizes.count(3 + 2) + sizes.count(2) == 1
-
-
 def test_exact_functions_keep_narrow_differences_even_at_their_minimum():
     for x0 in (SOLUTION, [0.3, 0.3, 0.3], [1, 1, -1]):
         result, _ = searched(60, x0=x0)

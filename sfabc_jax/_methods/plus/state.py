@@ -70,7 +70,7 @@ class SQP(NamedTuple):
     step: Step
     radius: Array  # of the trust region
     spacing: Array  # the widest for the finite differences
-    noise: Array  # the narrowest that the functions' noise allows, once that has been measured
+    noise: Array  # the narrowest that the functions' noise allows, or NaN until it is measured
     floor: Array  # the least merit in this basin if the search has found it, else +inf
     iterations: Array
     corrections: Array  # tried in this iteration

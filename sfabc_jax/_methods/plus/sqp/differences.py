@@ -1,8 +1,7 @@
 """One run's finite differences: where to probe, and the spacing that the functions' noise allows.
 
 A block of probes is the iterate itself, its neighbour along each variable, and two checks along
-the diagonal. The checks are evaluated once a run, to measure the noise. They wait until a step has
-failed or a few have succeeded, since an easy problem may be solved by then.
+the diagonal. The checks are evaluated once a run, to measure the noise.
 """
 
 import jax.numpy as jnp
@@ -16,8 +15,6 @@ FINER_THAN_STEP = 100  # differences must be much shorter than a step to resolve
 ROUNDING, CURVATURE = 10, 3  # noise must exceed what these can explain by such factors
 WORTHWHILE = 10  # and must ask for a spacing this many times the present one
 WIDEST = 0.02  # beyond this share of the box, differences say little about the iterate
-UNCHECKED_STEPS = 4
-NOT_YET = -1.0  # the `noise` until its measurement is due, and NaN from then until it is known
 
 
 def probes(sqp: SQP, region: Region) -> tuple[Array, Array]:
@@ -33,8 +30,7 @@ def offsets(sqp: SQP, region: Region) -> Array:
     """From the iterate to its neighbours, exactly. They shrink with the steps."""
     x, zoom = sqp.at.x, region.zoom(sqp.at.x)
     spacing = jnp.clip(sqp.step.length / zoom / FINER_THAN_STEP, finest(sqp), sqp.spacing)
-    spacing = jnp.where((sqp.iterations == 0) | jnp.isnan(sqp.noise), sqp.spacing, spacing)
-    span = region.span * zoom
+    spacing, span = jnp.where(sqp.iterations == 0, sqp.spacing, spacing), region.span * zoom
     # Far from the origin x itself is coarse, so the offset grows.
     offset = spacing * jnp.sqrt(span) * jnp.sqrt(jnp.maximum(span, abs(x)))
     probed = jnp.where(x + offset > region.upper, x - offset, x + offset)
@@ -45,11 +41,6 @@ def finest(sqp: SQP) -> Array:
     """The least that the spacing shrinks to."""
     eps = jnp.finfo(sqp.spacing.dtype).eps
     return jnp.fmax(jnp.maximum(sqp.spacing * eps**0.25, 10 * eps), sqp.noise)
-
-
-def noise_after_step(sqp: SQP, went_well: Array) -> Array:
-    is_due = (sqp.noise == NOT_YET) & (~went_well | (sqp.iterations + 1 >= UNCHECKED_STEPS))
-    return jnp.where(is_due, jnp.nan, sqp.noise)
 
 
 def noise_spacing(sqp: SQP, region: Region, checks: Array) -> Array:

@@ -35,7 +35,7 @@ def idle(variables: int, constraints: int) -> SQP:
     x, each = jnp.zeros(variables), jnp.zeros(constraints)
     at, jacobian = Iterate(x, jnp.zeros(1 + constraints)), jnp.zeros((1 + constraints, variables))
     step = Step(x, each, jacobian[1:], at.values, each, each, zero, zero, no)
-    lengths = zero, zero + jnp.finfo(zero.dtype).eps ** 0.5, zero + differences.NOT_YET, zero
+    lengths = zero, zero + jnp.finfo(zero.dtype).eps ** 0.5, zero + jnp.nan, zero
     counts = none, none, jnp.int32(CONVERGED), jnp.int32(BANDED)
     factor = jnp.zeros((variables, variables))
     return SQP(at, at, x, jacobian, factor, step, *lengths, *counts, *[no] * 5)
@@ -46,7 +46,7 @@ def begin(sqp: SQP, starting: Array, at: Iterate, radius: Array, spacing: Array)
     begun = sqp._replace(
         at=at,
         radius=radius,
-        spacing=jnp.where(sqp.noise >= 0, spacing, sqp.spacing),
+        spacing=jnp.where(jnp.isnan(sqp.noise), sqp.spacing, spacing),
         iterations=jnp.int32(0),
         status=jnp.int32(RUNNING),
         leading=jnp.array(False),
@@ -86,7 +86,7 @@ def accept_probes(
 
 
 def _with_noise(sqp: SQP, region: Region, checks: Array) -> SQP:
-    """A noisy model is dropped, and the search begins again there with a wider spacing."""
+    """A noisy Jacobian is dropped, and taken again at a wider spacing."""
     measuring = jnp.isnan(sqp.noise)
     wider = differences.noise_spacing(sqp, region, checks)
     again = measuring & (wider > sqp.spacing)
@@ -94,7 +94,6 @@ def _with_noise(sqp: SQP, region: Region, checks: Array) -> SQP:
     return sqp._replace(
         spacing=jnp.where(again, wider, sqp.spacing),
         noise=jnp.where(measuring & ~again, widened * sqp.spacing, sqp.noise),
-        iterations=jnp.where(again, 0, sqp.iterations),
         planned=~again,
     )
 

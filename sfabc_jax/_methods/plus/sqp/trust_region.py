@@ -61,7 +61,6 @@ def concluded(sqp: SQP, region: Region, new: Array, incumbent: Array, k: Array) 
         at=choose(seen.moved, sqp.trial, sqp.at),
         step=step._replace(z=jnp.where(seen.moved, step.z, 0)),
         radius=jnp.where(seen.succeeded | seen.advances, expanded, CONTRACTION * step.length),
-        noise=differences.noise_after_step(sqp, seen.succeeded & (status == search.RUNNING)),
         floor=jnp.where(bottomed, seen.least - step.gain, jnp.inf),
         iterations=sqp.iterations + 1,
         status=status,
