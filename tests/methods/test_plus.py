@@ -235,6 +235,12 @@ def test_the_colony_alone_meets_equalities_by_its_tolerances():
     assert hurried.feasible.all()
 
 
+@pytest.mark.slow
+def test_delta_stays_open_until_the_colony_is_within_the_innermost_of_many_shells():
+    problem = pj.get("c16", dimension=30, instance=7)  # feasible where the 1-norm is 0, π/2, 2π, …
+    assert_reached(sf.solve(problem, KEY, "sfabc-plus", max_evaluations=200_000, target=1.0))
+
+
 def test_float32():
     with enable_x64(False):
         reaches_optimum("g07", 2000, 5e-3)

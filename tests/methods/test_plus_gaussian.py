@@ -44,6 +44,11 @@ def test_the_covariance_becomes_the_inverse_hessian():
         assert np.linalg.cond(factor.T @ HESSIAN @ factor) < 30  # from a million
 
 
+def test_the_mean_takes_half_steps_until_the_gaussian_is_long_and_thin():
+    assert gaussian._stride(1e-3 * ROTATION) == 0.5
+    assert gaussian._stride(ROTATION * np.logspace(0, -8, N)) == pytest.approx(1 - 1 / N, abs=1e-3)
+
+
 def test_a_run_that_drew_nothing_learns_nothing():
     learnt = after_100_cycles(0.3, np.arange(SN * RUNS) >= SN)
     assert not learnt.path[:, 0].any() and learnt.path[:, 1:].all()
