@@ -15,10 +15,12 @@ from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import add_up
 from sfabc_jax._xla.fences import fenced
 
-# δ starts at the typical |h| in the box times the number of variables, kept within these bounds.
-# So the colony follows f alone for about as long as it needs to converge, and where an equality
-# cuts the feasible set into pieces, δ closes on a piece near the unconstrained minimum.
+# Times the typical |h| in the box: from the first in few variables to the second in many. The
+# colony follows f alone until it has nearly converged, so where an equality cuts the feasible set
+# into pieces, δ closes on a piece near the unconstrained minimum. Any longer, and the colony would
+# collapse there and then overshoot that piece.
 FIRST_DELTA = 3, tolerances.WIDEST_DELTA
+MANY_VARIABLES = 30
 NARROW_DELTA = 0.4  # for choosing the first local search's start, and for a lone colony
 
 
@@ -75,7 +77,8 @@ def first_leader(method: Parameters, hive: Hive, colony: Colony, epoch: Epoch) -
 
 def _first_delta(method: Parameters, colony: Colony) -> float:
     least, most = FIRST_DELTA
-    return min(max(len(colony.sources.x), least), most) if method.restarts else NARROW_DELTA
+    share = min(len(colony.sources.x) / MANY_VARIABLES, 1) ** 2
+    return max(share * most, least) if method.restarts else NARROW_DELTA
 
 
 def scaled_excess(hive: Hive, found: Points, scales: Array) -> Array:
