@@ -18,13 +18,14 @@ import pandas as pd
 import problems_jax as pj
 import sfabc_jax as sf
 from sfabc_jax._studies.protocols.cec2020 import standing
-from sfabc_jax._xla.options import light_options
+from sfabc_jax._xla.options import NO_LIBRARY, OLDER_EMITTERS, QUICK, known
 from sfabc_jax.stats._measures import mean_violation
 
 BUDGETS = {10: 100_000, 30: 200_000, 50: 400_000, 150: 800_000, 1000: 1_000_000}  # by size
+OPTIONS = known(QUICK | NO_LIBRARY | OLDER_EMITTERS)  # which compile soonest
 
 
-@functools.partial(jax.jit, compiler_options=light_options(1))
+@functools.partial(jax.jit, compiler_options=OPTIONS)
 def solved(problem: pj.Problem, key: jax.Array, budget: int, target: float) -> dict[str, jax.Array]:
     r = sf.solve(problem, key, "sfabc-plus", max_evaluations=budget, target=target)
     return {"x": r.x, "f": r.f, "g": r.ineq, "h": r.eq, "feasible": r.feasible} | r.effort._asdict()
