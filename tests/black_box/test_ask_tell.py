@@ -85,6 +85,8 @@ def test_pytrees_mixed_variables_and_maximising():
     result = search.result
     assert (result.x["n"], result.x["size"], result.status) == (9, 4, sf.Status.TARGET_REACHED)
     assert 12.999 <= result.f <= 13
+    again = copy.deepcopy(search)
+    assert again.done and again.result.x == result.x
 
 
 def test_the_result_counts_all_that_was_told_and_the_state_whole_cycles():

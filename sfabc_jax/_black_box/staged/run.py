@@ -41,7 +41,7 @@ class Run(NamedTuple):
     def resume(cls, job: Job, counts: tuple[int, int]) -> "Run":
         """From a job whose start is a `state(keep_g=True)`."""
         packed = stages.resume(Packed.of(job), counts)
-        run = cls(job, packed, np.zeros((0, 0)), np.zeros(0, bool), counts)
+        run = cls(job, packed, np.zeros((len(job.lower), 0)), np.zeros(0, bool), counts)
         return run._set_out(packed, int(job.start.evaluations))
 
     @property
