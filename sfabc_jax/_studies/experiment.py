@@ -115,7 +115,8 @@ class Experiment:
         """One row a run, or one row a record."""
         if history:
             values = {name: outcomes[f"history_{name}"] for name in History._fields}
-            values["feasible"] = values["violation"] == 0
+            # Under noise a violation of 0 may be luck, as in `stats.table`.
+            values["feasible"] = (values["violation"] == 0) & outcomes["feasible"][..., None]
         else:
             values = {name: outcomes[name] for name in self._outcomes}
         problem, position, run = (index.ravel() for index in np.indices(values["f"].shape)[:3])

@@ -193,7 +193,9 @@ def _frame(
         fields["f_error"] = result.f_error
     for name, values in fields.items():
         frame[name] = np.asarray(values, int if name in ("cycle", "evaluations") else float).ravel()
-    return frame.assign(feasible=frame["violation"] == 0)
+    # Under noise a violation of 0 may be luck, which only the run's last samples can rule out.
+    confirmed = np.repeat(np.ravel(result.feasible), len(frame) // np.size(result.feasible))
+    return frame.assign(feasible=(frame["violation"] == 0) & confirmed)
 
 
 def as_runs(runs: Runs) -> pd.DataFrame:

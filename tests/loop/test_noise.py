@@ -83,10 +83,21 @@ def test_the_papers_method_reports_no_lucky_sample():
     chex.assert_trees_all_equal(result.state.best.f, result.f)
 
 
-def test_a_sweep_gives_each_runs_standard_error():
-    table = sf.sweep(noisy(), KEY, {"cp": [1, 46]}, runs=50, max_evaluations=4000, progress=False)
+def test_a_table_calls_only_the_confirmed_runs_feasible():
+    result = by_paper()
+    assert (result.status == sf.Status.UNCONFIRMED).any()
+    np.testing.assert_array_equal(sf.stats.table(result)["feasible"], result.feasible)
+
+
+def test_a_sweep_gives_each_runs_standard_error_and_verdict(tmp_path):
+    options = {"runs": 50, "max_evaluations": 4000, "history": 3, "progress": False}
+    history = sf.sweep(noisy(), KEY, {"cp": [1, 46]}, out=tmp_path, **options)
+    table = sf.stats.read_csv(tmp_path / "runs.csv")
     assert table["f_error"].between(0.003, 0.1).all()  # one sample's deviation is 0.3
     assert sf.stats.summary(table)["runs"].tolist() == [50, 50]
+    assert ((table["violation"] == 0) & ~table["feasible"]).any()
+    ever = history.groupby(["setting", "run"])["feasible"].any()
+    assert ever.tolist() == table["feasible"].tolist()
 
 
 def test_a_run_that_is_cut_short_is_unbiased_too():
