@@ -171,7 +171,9 @@ class Space:
             unit = ranked_like(units_of(self.variables).astype(z.dtype), z)
             x = xp.where(ranked_like(mask, z), scale.decode(xp, own, unit), x)
         if self.discrete.any():
-            x = xp.where(ranked_like(self.discrete, z), xp.round(x) + 0.0, x)  # + 0 turns −0 into 0
+            whole = xp.round(x)
+            whole = xp.where(whole == 0, 0, whole)  # never −0. XLA would drop an added 0
+            x = xp.where(ranked_like(self.discrete, z), whole, x)
         for index, values in self.variables.choices:
             chosen = xp.asarray(values, x.dtype)[x[..., index].astype(np.int32)]
             x = xp.where(ranked_like(self.variables.mask([index]), z), chosen[..., None], x)

@@ -269,3 +269,9 @@ def test_a_bad_description_names_its_cause(options, message):
     x0 = options.pop("x0", None)
     with pytest.raises(ValueError, match=message):
         sf.solve(sf.Problem(jnp.sum, **options), KEY, x0=x0)
+
+
+def test_an_integer_is_never_minus_zero():
+    space = Space.of(sf.Problem(jnp.sum, [0], [3], integrality=True))
+    for decode in (space.decode, jax.jit(space.decode)):
+        assert not np.signbit(decode(np.array([[-0.3], [0.3]]))).any()
