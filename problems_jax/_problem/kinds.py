@@ -58,6 +58,7 @@ def _read_mask(variables: Variables, given: PyTree, what: str) -> list[int]:
         raise TypeError(f"{what} is static and cannot be traced: it must not depend on an input")
     if isinstance(given, bool | np.bool_):
         return list(range(variables.size * bool(given)))
+    given = _completed(given, variables.structure.unflatten([False] * len(variables.shapes)))
     masks = [as_floats(part, what) for part in variables.parts(given, what)]
     for mask, shape in zip(masks, variables.shapes, strict=True):
         if mask.shape not in ((), shape):
@@ -66,6 +67,13 @@ def _read_mask(variables: Variables, given: PyTree, what: str) -> list[int]:
             raise ValueError(f"{what} takes True or False for each variable, got {mask}")
     flat = np.concatenate([a.ravel() for a in map(np.broadcast_to, masks, variables.shapes)])
     return np.flatnonzero(flat).tolist()
+
+
+def _completed(mask: PyTree, blank: PyTree) -> PyTree:
+    """A dict may leave variables out, as `choices` does. A key that is none of them stays."""
+    if type(mask) is not dict or type(blank) is not dict:
+        return mask
+    return blank | {key: _completed(part, blank.get(key)) for key, part in mask.items()}
 
 
 def _read_choices(variables: Variables, choices: Choices) -> dict[int, Categories]:

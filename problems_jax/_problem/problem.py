@@ -50,7 +50,8 @@ class Problem:
         ineq: takes the objective's arguments and returns a scalar, an array or any pytree of them.
         eq: likewise.
         args: a pytree for the functions. Its arrays and numbers are traced, and the rest is static.
-        integrality: True for each integer variable, shaped like the bounds.
+        integrality: True for each integer variable, shaped like the bounds. A dict may leave the
+            others out, here and in `log_scale`.
         log_scale: True for each variable whose decades are to be searched evenly, shaped like the
             bounds. Its lower bound must be above 0.
         choices: the values that a variable may take, by its position in the flattened `x` or by

@@ -31,7 +31,8 @@ class AskTell:
         upper: the upper bounds, likewise.
         key: a PRNG key.
         method: an instance or a name. By default the paper's `SFABC()`.
-        integrality: True for each integer variable, shaped like the bounds.
+        integrality: True for each integer variable, shaped like the bounds. A dict may leave the
+            others out, here and in `log_scale`.
         log_scale: True for each variable whose decades are to be searched evenly.
         choices: the values that a variable may take, by its position or key. Any but numbers are
             unordered categories, and an array that holds one has the dtype `object`.

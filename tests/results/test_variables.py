@@ -275,3 +275,13 @@ def test_an_integer_is_never_minus_zero():
     space = Space.of(sf.Problem(jnp.sum, [0], [3], integrality=True))
     for decode in (space.decode, jax.jit(space.decode)):
         assert not np.signbit(decode(np.array([[-0.3], [0.3]]))).any()
+
+
+def test_a_mask_may_name_only_some_variables():
+    lower = {"gear": {"ratio": 1, "teeth": [1, 1]}, "mass": 1}
+    problem = sf.Problem(
+        jnp.sum, lower, None, integrality={"gear": {"teeth": True}}, log_scale={"mass": True}
+    )
+    assert (problem._variables.integers, problem._variables.log_scale) == ((1, 2), (3,))
+    with pytest.raises(ValueError, match="integrality must have the bounds' structure"):
+        sf.Problem(jnp.sum, lower, None, integrality={"gear": {"tooth": True}})
