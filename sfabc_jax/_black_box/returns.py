@@ -1,6 +1,7 @@
 """Reads what a user's function returns, and refuses what NumPy would quietly misread."""
 
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,10 @@ def as_numbers(value: Any, what: str, *, amounts: bool = False) -> np.ndarray:
         if isinstance(value, np.ma.MaskedArray):
             return np.where(value.mask, np.nan, array.astype(np.float64))
         return array.astype(np.float64, copy=False)
+    hint = ". Give a dict's values as a list" * isinstance(value, Mapping)
     raise TypeError(
-        f"{what} must give real numbers, or NaN where it fails, but gave {reprlib.repr(value)}"
+        f"{what} must give real numbers, or NaN where it fails, but gave "
+        f"{reprlib.repr(value)}{hint}"
     )
 
 

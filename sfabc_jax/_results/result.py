@@ -72,17 +72,14 @@ _MESSAGES = {
 }
 _FEW_CYCLES = 10  # in which not even δ's default schedule is sure to finish
 _ENDINGS = {
-    Status.COMPLETED: ("in all cycles", "Try a larger budget or float64"),
-    Status.MAX_EVALUATIONS: (
-        "before max_evaluations ended the run",
-        "Raise max_evaluations or use float64",
-    ),
+    Status.COMPLETED: ("in all cycles", "Try a larger budget"),
+    Status.MAX_EVALUATIONS: ("before max_evaluations ended the run", "Raise max_evaluations"),
     Status.STALLED: ("before `stall` cycles without progress ended the run", "Raise stall"),
     Status.PAUSED: ("so far, with cycles left", "Go on from result.state"),
 }
 
 
-def _message(status: int, ending: int, loose: bool, method: str, noisy: bool) -> str:
+def _message(status: int, ending: int, loose: bool, method: str, noisy: bool, coarse: bool) -> str:
     is_over = ending in (Status.COMPLETED, Status.MAX_EVALUATIONS)
     if status == Status.INFEASIBLE and is_over and loose and method != "sfabc-plus":
         return (
@@ -98,6 +95,7 @@ def _message(status: int, ending: int, loose: bool, method: str, noisy: bool) ->
     if status != Status.INFEASIBLE or ending not in _ENDINGS:
         return Status(status).message
     when, cure = _ENDINGS[Status(ending)]
+    cure += " or use float64" * (is_over and coarse)
     other = " The method sfabc-plus is far better at meeting constraints, equalities above all."
     return (
         f"No feasible point was found {when}; x is the least infeasible one."
@@ -221,7 +219,7 @@ class Result:
         state = self.state
         delta, final = np.asarray(state._colony.delta), np.asarray(state._tolerance)
         loose = ((delta > final) & (np.asarray(state._colony.cycle) > _FEW_CYCLES))[..., 0]
-        about = loose, state._method, state._space.noisy
+        about = loose, state._method, state._space.noisy, delta.dtype != np.float64
         return np.vectorize(_message, otypes=[object])(self.status, ending, *about)[()]
 
     def _batch_shape(self) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ def impossible(method):
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
 def test_an_infeasible_run_names_its_ending_and_only_another_method(method):
     message = impossible(method).message
-    assert "before max_evaluations ended the run" in message
+    assert "before max_evaluations ended the run" in message and "float64" not in message
     assert ("sfabc-plus" in message) == (method == "sfabc")
 
 
