@@ -65,7 +65,8 @@ class Variables(Layout):
         for leaf, shape in zip(leaves, self.shapes, strict=True):
             if leaf.shape != lead + shape and (leaf.shape, shape) != ((), (1,)):
                 raise ValueError(f"{what} has shape {leaf.shape}, but the bounds have {shape}")
-        return numpy_for(leaves).concatenate([leaf.reshape(*lead, -1) for leaf in leaves], -1)
+        rows = zip(leaves, map(len, self._spans()), strict=True)
+        return numpy_for(leaves).concatenate([leaf.reshape(*lead, n) for leaf, n in rows], -1)
 
     def labelled(self, flat: np.ndarray) -> PyTree:
         """`unflatten` for plain Python, with each category's value in place of its index.

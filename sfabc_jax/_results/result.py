@@ -185,6 +185,8 @@ class Result:
         """The best run of a batch: feasible first, then by f, else the least violation."""
         if not np.ndim(self.f):
             return self
+        if not np.size(self.f):
+            raise ValueError("this batch holds no runs, so none is the best")
         xp = numpy_for(self)
         f, violation, feasible = (
             xp.asarray(values).ravel() for values in (self.f, self.violation, self.feasible)
@@ -209,8 +211,9 @@ class Result:
     @property
     def labelled(self) -> PyTree:
         """x with each category's value in place of its index."""
-        variables = self.state._space.variables
-        return variables.labelled(variables.flatten(self.x))
+        variables, batch = self.state._space.variables, np.shape(self.f)
+        x = _along_one_axis(self.x, batch) if batch else self.x
+        return variables.labelled(variables.flatten(x).reshape(*batch, variables.size))
 
     @property
     def message(self) -> str | NDArray[np.object_]:
@@ -232,9 +235,13 @@ class Result:
         return (_take if on_host else _take_at_once)(self, positions)
 
 
+def _along_one_axis(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
+    axes, runs = len(batch), math.prod(batch)
+    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[axes:]), tree)
+
+
 def _take(batch: Result, positions: Floats) -> Result:
-    axes, runs = np.ndim(batch.f), np.size(batch.f)
-    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[axes:])[positions], batch)
+    return jax.tree.map(lambda leaf: leaf[positions], _along_one_axis(batch, np.shape(batch.f)))
 
 
 _take_at_once = jax.jit(_take)  # one program, not one for each of dozens of arrays

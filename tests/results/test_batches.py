@@ -60,3 +60,10 @@ def test_constraints_are_also_given_by_name(batch):
     assert batch.ineq.shape == (2, 3, 3) and batch.named_eq is None
     expected = jax.vmap(jax.vmap(limits))(batch.x, batch.f)
     chex.assert_trees_all_close(batch.named_ineq, expected, atol=1e-15)
+
+
+def test_a_batch_of_any_shape_is_labelled(batch):
+    for runs in (batch, batch[0], batch[0, 0], batch[batch.f > 9]):
+        np.testing.assert_array_equal(runs.labelled["size"], runs.x["size"], strict=True)
+    with pytest.raises(ValueError, match="no runs"):
+        _ = batch[batch.f > 9].best
