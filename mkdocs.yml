@@ -44,6 +44,7 @@ nav:
       - command-line.md
       - problems.md
       - paper.md
+      - sfabc-plus-details.md
       - scaling.md
       - formats.md
       - limits.md
