@@ -30,10 +30,14 @@ class OutOfTime(Exception):
 class Pool:
     """`count` workers, or one for each core if that is -1."""
 
-    def __init__(self, objective: UserFunction, count: int, timeout: float | None) -> None:
+    def __init__(
+        self, objective: UserFunction, count: int, timeout: float | None, *, noisy: bool = False
+    ) -> None:
         from joblib import cpu_count
 
-        self._objective, self._parcel, self._timeout = objective, pickled(objective), timeout
+        self._objective, self._timeout = objective, timeout
+        # Copies of one generator would repeat each other's samples, so each worker gets its own.
+        self._parcel = None if noisy else pickled(objective)
         self._count = cpu_count() if count == -1 else count
         self._environment = environment_for(max(cpu_count() // self._count, 1))
         self._workers: list[Worker] = []
@@ -86,7 +90,8 @@ class Pool:
 
     def _fill(self) -> None:
         while len(self._workers) < self._count:
-            self._workers.append(Worker(self._parcel, self._environment))
+            parcel = self._parcel or pickled(self._objective, reseed=True)
+            self._workers.append(Worker(parcel, self._environment))
 
     def _drop(self, worker: Worker) -> None:
         self._workers = [other for other in self._workers if other is not worker]

@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import os
 import pickle
+import random
 import runpy
 import signal
 import time
@@ -20,6 +21,12 @@ _THREAD_LIMITS = (
     *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")),
     "VECLIB_MAXIMUM_THREADS",
 )
+# How each kind of generator is pickled as a new one, with a seed that it draws.
+_RESEEDED = {
+    np.random.Generator: lambda rng: (np.random.default_rng, (rng.integers(2**32, size=4),)),
+    np.random.RandomState: lambda rng: (np.random.RandomState, (list(rng.bytes(16)),)),
+    random.Random: lambda rng: (random.Random, (rng.getrandbits(128),)),
+}
 
 
 class Lost(Exception):
@@ -30,11 +37,11 @@ class RemoteTraceback(Exception):
     """Shows where in the worker an exception was raised."""
 
 
-def pickled(objective: UserFunction) -> bytes:
+def pickled(objective: UserFunction, *, reseed: bool = False) -> bytes:
     from joblib.externals.loky.backend.reduction import dumps  # which takes lambdas and closures
 
     try:
-        return bytes(dumps((objective.wrapped, objective.args)))
+        return bytes(dumps((objective.wrapped, objective.args), _RESEEDED if reseed else None))
     except Exception as error:
         raise TypeError(
             f"the objective or its args cannot be sent to other processes: {error}. Open such "

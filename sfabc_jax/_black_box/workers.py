@@ -46,7 +46,11 @@ def check_workers(workers: object, timeout: float | None = None) -> None:
 
 @contextlib.contextmanager
 def start_workers(
-    objective: UserFunction, workers: int | Map, timeout: float | None = None
+    objective: UserFunction,
+    workers: int | Map,
+    timeout: float | None = None,
+    *,
+    noisy: bool = False,
 ) -> Iterator[Workers | None]:
     """None if this process calls the objective. Only another process's call can be ended."""
     if callable(workers):
@@ -54,6 +58,6 @@ def start_workers(
     elif workers == 1 and timeout is None:
         yield None
     else:
-        with contextlib.closing(Pool(objective, int(workers), timeout)) as pool:
+        with contextlib.closing(Pool(objective, int(workers), timeout, noisy=noisy)) as pool:
             yield pool
             pool.check_any_returned()

@@ -197,7 +197,7 @@ def minimize(
         return minimize_traced(objective, limits, returns_constraints, arguments)
     if vectorized and workers != 1:
         warnings.warn("workers overrides vectorized: fun gets one point a call", stacklevel=3)
-    with start_workers(objective, workers, timeout) as pool:
+    with start_workers(objective, workers, timeout, noisy=noisy) as pool:
         box = BlackBox(
             objective,
             limits,

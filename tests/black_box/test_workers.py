@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -36,6 +37,23 @@ def ends(pid):
         return True
     os.kill(pid, signal.SIGKILL)
     return False
+
+
+def test_each_worker_of_a_noisy_function_draws_its_own_numbers():
+    draws = np.random.default_rng(0).random, np.random.RandomState(0).rand, random.Random(0).random
+
+    def sample(x):
+        if x[0]:
+            os._exit(1)
+        return [draw() for draw in draws]
+
+    found = {}
+    with (
+        start_workers(UserFunction.of(sample, (), "f"), 1, 60, noisy=True) as started,
+        pytest.warns(RuntimeWarning, match="died"),  # so that another worker takes its place
+    ):
+        started.run(list(np.array([[0], [1], [0]])), found.__setitem__, math.inf)
+    assert len({*found[0], *found[2]}) == 6
 
 
 def test_only_the_points_whose_workers_die_fail_and_each_is_named():
