@@ -136,3 +136,18 @@ def test_the_update_of_the_root_is_self_scaling_bfgs():
 def test_the_model_stays_convex_whatever_it_sees(curvature):
     z = np.array([1.0, 2, 3, 4])
     assert np.linalg.eigvalsh(updated(np.eye(4), z, curvature * z)).min() > 0.1
+
+
+def test_only_a_model_with_an_absurd_minimum_gains_curvature_and_only_along_the_gradient():
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(VARIABLES, VARIABLES)))[0]
+    gradient, modest = rotation @ rng.normal(size=VARIABLES), rotation * [30, 1, 2, 3, 4]
+    np.testing.assert_array_equal(model.bounded_factor(modest, gradient), modest)
+    np.testing.assert_array_equal(model.bounded_factor(modest, 0 * gradient), modest)
+
+    swollen = rotation * [1e4, 1, 2, 3, 4]
+    bounded = np.asarray(model.bounded_factor(swollen, gradient))
+    added = np.linalg.inv(bounded @ bounded.T) - np.linalg.inv(swollen @ swollen.T)
+    unit = gradient / np.linalg.norm(gradient)
+    np.testing.assert_allclose(added, (unit @ added @ unit) * np.outer(unit, unit), atol=1e-8)
+    assert 1e4 < np.linalg.norm(bounded.T @ gradient) ** 2 / np.linalg.norm(gradient) < 1e5

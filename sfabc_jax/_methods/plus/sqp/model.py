@@ -19,6 +19,7 @@ from sfabc_jax._xla.variants import Variant, by_variant
 FIRST_STEP = 2.5  # in trust radii, before any curvature is known
 DAMPING = 0.3  # the least curvature that an update accepts, as a share of the model's
 SELF_SCALING = 0.75, 4.0  # the least and the most in one update
+FARTHEST_POWER = -0.3  # the model's minimum is at most eps to this power boxes down f's gradient
 PENALTY = 1.5  # the merit function's weights, in multipliers
 ZOOM = 100  # a box that is this many times as wide as x says nothing of the scale
 BOUND_FORCE = 1e3  # times a constraint's largest multiplier, so that the bounds always hold
@@ -82,6 +83,20 @@ def updated_factor(factor: Array, z: Array, change: Array) -> Array:
     y, zy = share * y + (1 - share) * z, jnp.maximum(zy, DAMPING * zz)
     row = y / zy - z / (jnp.sqrt(zz) * jnp.sqrt(zy))
     return factor - times(factor, z)[:, None] * jnp.where(jnp.isfinite(row), row, 0)
+
+
+def bounded_factor(factor: Array, gradient: Array) -> Array:
+    """Adds curvature along f's gradient, if the model's minimum lies absurdly far that way.
+
+    Across the active constraints the Lagrangian may have no curvature, and the factor would grow
+    until rounding ruined the steps. The gradient points across them, so a step along them is
+    hardly changed.
+    """
+    slope = times(factor.T, gradient)
+    promised = times(slope, slope)
+    most = float(jnp.finfo(slope.dtype).eps) ** FARTHEST_POWER * norm(gradient)
+    cut = (1 - jnp.sqrt(most / promised)) / promised
+    return factor - jnp.where(cut > 0, times(factor, slope)[:, None] * (cut * slope), 0)
 
 
 def plan_step(

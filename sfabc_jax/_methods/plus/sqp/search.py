@@ -70,7 +70,7 @@ def accept_probes(
     factor = jnp.where(
         first | last.restoration,
         model.first_factor(jacobian[0], sqp.radius, region),
-        model.updated_factor(sqp.factor, last.z, change),
+        model.bounded_factor(model.updated_factor(sqp.factor, last.z, change), jacobian[0]),
     )
     opening = CENTRED if model.factorised(len(x), equalities) else BANDED
     sqp = sqp._replace(

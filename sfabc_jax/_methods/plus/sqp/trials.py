@@ -15,7 +15,7 @@ from sfabc_jax._methods.plus.state import SQP, Iterate, Step
 from sfabc_jax._qp import norm, times
 
 MAX_CORRECTIONS = 12
-OVERSHOOT = 0.05  # a correction aims inside by this share of the violation, or of the step's gain
+OVERSHOOT = 0.05  # the most of the step's gain that a correction gives up, by aiming inside
 
 
 def trial(sqp: SQP, region: Region) -> tuple[Array, Array]:
@@ -70,8 +70,11 @@ def _broyden(step: Step, shift: Array, change: Array) -> Array:
 def _correction(point: Iterate, step: Step, region: Region) -> Array:
     """The shift that takes the active constraints to what the model expected, or inside that."""
     constraints = point.values[1:]
-    over = region.violations(constraints)
-    over *= jnp.fmin(abs(step.gain) / times(abs(step.multipliers), over), 1)
-    inside = jnp.minimum(step.margin + OVERSHOOT * over, (region.high - region.low) / 2)
+    prices = abs(step.multipliers)
+    # A shift disturbs every active constraint, so it aims inside all of them, and as far in all as
+    # the point now lies outside.
+    cost = jnp.fmin(times(prices, region.violations(constraints)), OVERSHOOT * abs(step.gain))
+    room = cost / prices / (prices > 0).sum()
+    inside = jnp.fmin(step.margin + room, (region.high - region.low) / 2)
     aim = jnp.clip(step.expected[1:], region.low + inside, region.high - inside)
     return times(step.response.T, jnp.where(step.multipliers != 0, aim - constraints, 0))

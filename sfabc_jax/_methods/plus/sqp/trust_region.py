@@ -25,7 +25,7 @@ NEGLIGIBLE = 0.01  # of the violation, or of what the equalities' bands offer, f
 # incumbent. So early searches visit many basins, and later ones have the patience to pass a saddle.
 LOOKAHEAD = 10.0
 LEAST_ITERATIONS = 3  # before that, the model knows too little to give up on
-MAX_ITERATIONS, MAX_LEADING_ITERATIONS = 100, 1000
+MAX_ITERATIONS, MAX_LEADING_ITERATIONS = 100, 3000
 
 
 class _Assessment(NamedTuple):
