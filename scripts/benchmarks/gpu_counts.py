@@ -11,6 +11,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator
+from itertools import chain, repeat
 from typing import NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -24,6 +25,7 @@ from sfabc_jax._methods import as_method
 
 RUNS = 30
 PROGRAMS = ["g07:sfabc", "g07:constrained-abc", "g07:sfabc-plus", "cec2006:sfabc"]
+NEVER = repeat(False)
 
 
 class Card(NamedTuple):
@@ -97,7 +99,10 @@ class Instruction(NamedTuple):
 
 
 class Module:
-    """Counts take the longest side of each branch, unless `skipping` asks for the shortest."""
+    """Counts take the longest side of each branch, unless `skipping` asks for the shortest.
+
+    It is asked once for each of a cycle's own branches. Branches within those go the same way.
+    """
 
     _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
 
@@ -110,18 +115,20 @@ class Module:
             parsed = [Instruction(kind, shape, text) for shape, kind, text in lines]
             self.computations["ENTRY" if entry else name] = parsed
 
-    def walk(self, name: str, skipping: bool = False) -> Iterator[Instruction]:
+    def walk(self, name: str, skipping: Iterator[bool] = NEVER) -> Iterator[Instruction]:
         """The kernels, copies and loops of one pass through a computation."""
         for instruction in self.computations[name]:
             if instruction.kind in ("conditional", "call"):
                 sides = ("branch_computations", "true_computation", "false_computation", "to_apply")
                 called = [callee for side in sides for callee in instruction.callees(side)]
-                paths = [list(self.walk(callee, skipping)) for callee in called]
-                yield from (min if skipping else max)(paths, key=len)
+                skips = instruction.kind == "conditional" and next(skipping)
+                within = repeat(skips) if instruction.kind == "conditional" else skipping
+                paths = [list(self.walk(callee, within)) for callee in called]
+                yield from (min if skips else max)(paths, key=len)
             elif instruction.kind not in self._FREE:
                 yield instruction
 
-    def trip(self, loop: Instruction, skipping: bool = False) -> list[Instruction]:
+    def trip(self, loop: Instruction, skipping: Iterator[bool] = NEVER) -> list[Instruction]:
         parts = loop.callees("body") + ([] if loop.trips else loop.callees("condition"))
         return [found for part in parts for found in self.walk(part, skipping)]
 
@@ -130,21 +137,29 @@ def loops_among(instructions: list[Instruction]) -> list[Instruction]:
     return [instruction for instruction in instructions if instruction.kind == "while"]
 
 
+def without_loops(instructions: list[Instruction]) -> int:
+    return len(instructions) - len(loops_among(instructions))
+
+
 def counts(module: Module, cycles: int, lanes: int) -> dict[str, object]:
     """For a program that is one loop over blocks, each of which is one loop over cycles."""
     outside = list(module.walk("ENTRY"))
     (blocks,) = (loop for loop in loops_among(outside) if not loop.trips)
     (block,) = loops_among(module.trip(blocks))
     assert block.trips and f"[{lanes}]" in block.shape, "the cycle does not carry every lane"
-    longest, shortest = module.trip(block), module.trip(block, skipping=True)
+    longest, shortest = module.trip(block), module.trip(block, repeat(True))
+    first_alone = module.trip(block, chain([False], repeat(True)))
+    first_skipped = module.trip(block, chain([True], NEVER))
     asked = math.ceil(cycles / block.trips)
     launches = len(outside) + asked * (len(module.trip(blocks)) + block.trips * len(longest))
     inner = [f"{len(module.trip(loop))} x {loop.trips or '?'}" for loop in loops_among(longest)]
     return {
         "lanes at once": lanes,
         "cycles in a block": block.trips,
-        "launches a cycle, with every optional phase": len(longest) - len(inner),
-        "launches a cycle, with none": len(shortest) - len(loops_among(shortest)),
+        "launches a cycle, with every optional phase": without_loops(longest),
+        "launches a cycle, with none": without_loops(shortest),
+        "with only the first, which is SFABCPlus's colony": without_loops(first_alone),
+        "with all but the first": without_loops(first_skipped),
         "inner loops, as launches x trips": ", ".join(inner) or "none",
         "loops that make the host wait, in a cycle with no optional phase": sum(
             not loop.trips for loop in loops_among(shortest)
