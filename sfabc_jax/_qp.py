@@ -20,6 +20,7 @@ PIVOTS = 6  # for each row that counts
 ROWS_A_VARIABLE, SPARE_ROWS = 5, 20
 WORK = 400_000_000  # the most pivots × matrix entries
 BLOCK = 8  # pivots between an accelerator's reports to its host
+_SMALL_PRODUCT = 2000  # multiplications that take less time than a call of a library
 
 
 class Programme(NamedTuple):
@@ -59,6 +60,8 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
+    if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= _SMALL_PRODUCT:
+        return (a[..., None] * b).sum(1)
     return jnp.matmul(a, b, precision="highest")
 
 

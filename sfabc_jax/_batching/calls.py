@@ -45,8 +45,12 @@ def compiler_options(program: Program, jobs: list[Job], runs: int, *, alone: boo
     if program.devices[0].platform != "cpu":
         return {}
     is_costly = any(job.functions.are_costly for job in jobs)
-    options = loop_options(split_kernels=alone and is_costly and len(program.devices) == 1)
-    if jobs[0].method._builds_models and runs <= _LIGHT_RUNS:
-        is_small = all(job.space.variables.size <= _FEW_VARIABLES for job in jobs)
+    builds_models = jobs[0].method._builds_models
+    is_small = all(job.space.variables.size <= _FEW_VARIABLES for job in jobs)
+    options = loop_options(
+        split_kernels=alone and is_costly and len(program.devices) == 1,
+        long_sums=is_costly or not (builds_models and is_small),
+    )
+    if builds_models and runs <= _LIGHT_RUNS:
         options |= NO_LIBRARY | (OLDER_EMITTERS if is_small else {})
     return options

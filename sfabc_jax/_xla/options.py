@@ -27,15 +27,18 @@ UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def loop_options(*, split_kernels: bool) -> Options:
+def loop_options(*, split_kernels: bool, long_sums: bool = True) -> Options:
     """For a program that does many cycles.
 
     Args:
         split_kernels: whether a kernel may be split across cores. jax 0.10 does that even to one
             of a few microseconds, at a loss.
+        long_sums: whether sums are taken in a tree, which keeps long ones accurate. It makes three
+            kernels of any sum of more than 32 terms.
     """
     passes = ["while-loop-invariant-code-motion", "simplify-while-loops"]  # they find nothing
     passes += [] if split_kernels else ["cpu-parallel-task-assigner"]
+    passes += [] if long_sums else ["tree_reduction_rewriter"]
     return QUICK | {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
 
 

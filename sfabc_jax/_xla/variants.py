@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Literal, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -20,6 +21,15 @@ def by_variant(variant: Variant, *, cpu: Callable[[], T], accelerator: Callable[
     if variant is None:
         return lax.platform_dependent(cpu=cpu, default=accelerator)
     return cpu() if variant == "cpu" else accelerator()
+
+
+def unless_idle(variant: Variant, needed: jax.Array, work: Callable[[], T], same: T) -> T:
+    """For a little work that gives `same` where it is not `needed`.
+
+    An accelerator always does it, since a branch and its copies would take as many launches.
+    """
+    taken = by_variant(variant, cpu=lambda: needed, accelerator=lambda: jnp.ones((), bool))
+    return lax.cond(taken, work, lambda: same)
 
 
 def packed_scan(body: Callable[[T], T], carry: T, length: int) -> T:

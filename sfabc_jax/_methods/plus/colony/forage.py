@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
 from sfabc_jax._colony import bees
 from sfabc_jax._colony.hive import Hive, choose
@@ -27,6 +28,7 @@ from sfabc_jax._methods.plus.runwise import sums
 from sfabc_jax._methods.plus.state import Epoch, Gaussian, epoch_of, extra_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import unless_idle
 
 
 class Memo(NamedTuple):
@@ -47,8 +49,10 @@ def propose(method: Parameters, hive: Hive, colony: Colony, count: Array) -> Fli
     v, choice, scouting = flights.fly(hive, colony, order, top, best.x, exhausted)
     if (strategy := extra_of(colony).gaussian) is not None:
         drawn = _is_drawn(hive, strategy, choice, scouting)
-        v = _replaced(v, drawn, lambda: gaussian.draw(hive, colony.cycle, strategy))
-    v = _replaced(v, hive.spread(epoch.restarting), lambda: bees.random_points(hive, colony.cycle))
+        v = _replaced(
+            hive, v, strategy.in_use, drawn, lambda: gaussian.draw(hive, colony.cycle, strategy)
+        )
+    v = _replaced(hive, v, epoch.restarting, True, lambda: bees.random_points(hive, colony.cycle))
     count = jnp.where(epoch.restarting & (count > 0), pace.size(method, hive, colony), count)
     memo = Memo(order, top, choice, scouting, hive.spread(feasible_f(method, best)))
     turn = hive.slot.astype(jnp.int32) - hive.spread(epoch.kept.astype(jnp.int32))
@@ -119,8 +123,12 @@ def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scoutin
     return hive.spread(strategy.in_use) & (choice.kind != adaptation.ONLOOKER) & ~scouting
 
 
-def _replaced(v: Array, lanes: Array, points: Callable[[], Array]) -> Array:
-    return lax.cond(lanes.any(), lambda: jnp.where(lanes, points(), v), lambda: v)
+def _replaced(
+    hive: Hive, v: Array, runs: Array, lanes: ArrayLike, points: Callable[[], Array]
+) -> Array:
+    return unless_idle(
+        hive.variant, runs.any(), lambda: jnp.where(hive.spread(runs) & lanes, points(), v), v
+    )
 
 
 @fenced

@@ -4,17 +4,18 @@ It is Beyer and Sendhoff's MA-ES, which learns a factor of the covariance and fa
 in active CMA-ES, the worse half of the points count against their directions.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sfabc_jax._colony import bees, moves, random
-from sfabc_jax._colony.hive import Hive, choose
+from sfabc_jax._colony.hive import Box, Hive, choose
 from sfabc_jax._colony.ordering import Rank
+from sfabc_jax._methods.plus.colony import products
 from sfabc_jax._methods.plus.runwise import places, sums
 from sfabc_jax._methods.plus.state import Gaussian
-from sfabc_jax._qp import matmul, times
+from sfabc_jax._xla.fences import fenced
+from sfabc_jax._xla.variants import unless_idle
 
 SIGMA = 0.3  # the standard deviation after a restart, and the widest, in widths of the box
 MOST_VARIABLES = 200  # no budget would teach it a larger matrix
@@ -30,11 +31,15 @@ def first(hive: Hive, x: Array) -> Gaussian:
 
 
 def draw(hive: Hive, cycle: Array, gaussian: Gaussian) -> Array:
-    """A point for each lane."""
+    """A point for each lane, reflected into the box."""
     z = _normals(hive, cycle, len(gaussian.mean))
-    steps = jax.vmap(matmul, (-1, 0), 1)(gaussian.factor, z)
-    u = (gaussian.mean[..., None] + steps).reshape(len(steps), -1)
-    return moves.anywhere(abs(u - 2 * jnp.round(u / 2)), hive.lower, hive.upper)
+    u = (gaussian.mean[..., None] + products.with_points(gaussian.factor, z)).reshape(len(z), -1)
+    return _reflected(u, hive.box)
+
+
+@fenced
+def _reflected(u: Array, box: Box) -> Array:
+    return moves.anywhere(abs(u - 2 * jnp.round(u / 2)), *box)
 
 
 def learn(
@@ -47,18 +52,17 @@ def learn(
     widest: ArrayLike = SIGMA,
 ) -> Gaussian:
     """From the ranks of the points that were `drawn`. A restart changes the colony's kind."""
+    (count,) = sums(hive, drawn)
 
     def learnt() -> Gaussian:
-        n, taken = len(gaussian.mean), hive.by_run(drawn)
         place = places(Rank(*(hive.by_run(jnp.where(drawn, part, jnp.inf)) for part in ranks)))
-        z = _normals(hive, cycle, n)
-        new = jax.vmap(_adapted, (-1, 0, 0, 0, 0), -1)(
-            gaussian, z, place, taken, jnp.broadcast_to(widest, hive.runs)
-        )
+        utility = jnp.log((count[:, None] + 1).astype(float) / (2 * place + 2)).ravel()
+        z = _normals(hive, cycle, len(gaussian.mean))
+        new = _adapted(hive, gaussian, z, jnp.where(drawn, utility, 0), widest)
         fresh = _uncorrelated(~gaussian.in_use, jnp.full_like(gaussian.mean, 0.5), SIGMA)
-        return choose(restarted, fresh, choose(taken.sum(1) > 1, new, gaussian))
+        return choose(restarted, fresh, choose(count > 1, new, gaussian))
 
-    return lax.cond(drawn.any() | restarted.any(), learnt, lambda: gaussian)
+    return unless_idle(hive.variant, ((count > 1) | restarted).any(), learnt, gaussian)
 
 
 def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gaussian:
@@ -66,24 +70,27 @@ def _uncorrelated(in_use: Array, mean: Array, deviation: Array | float) -> Gauss
     return Gaussian(in_use, mean, jnp.eye(len(mean))[..., None] * (deviation + zero), zero)
 
 
-def _adapted(gaussian: Gaussian, z: Array, place: Array, drawn: Array, widest: Array) -> Gaussian:
-    """One run's generation, with the default rates of Beyer and Sendhoff (2017)."""
+def _adapted(
+    hive: Hive, gaussian: Gaussian, z: Array, utility: Array, widest: ArrayLike
+) -> Gaussian:
+    """A generation, with the default rates of Beyer and Sendhoff (2017)."""
     n, factor = len(z), gaussian.factor
-    utility = jnp.where(drawn, jnp.log((drawn.sum(dtype=z.dtype) + 1) / (2 * place + 2)), 0)
-    better, worse = (jnp.maximum(sign * utility, 0) for sign in (1, -1))
+    better, worse = jnp.maximum(utility, 0), jnp.maximum(-utility, 0)
+    of_better, of_worse, squares = sums(hive, better, worse, better**2)
     # Where all its points are undefined, a generation may have no better half.
-    better, worse = (jnp.nan_to_num(weights / weights.sum()) for weights in (better, worse))
-    mu = 1 / jnp.minimum(times(better, better) + (better.sum() == 0), 1)
+    better = hive.by_run(better) / jnp.where(of_better > 0, of_better, 1)[:, None]
+    worse = hive.by_run(worse) / jnp.where(of_worse > 0, of_worse, 1)[:, None]
+    mu = jnp.fmax(of_better**2 / squares, 1)
     c_s, c_1 = (mu + 2) / (n + mu + 5), 2 / ((n + 1.3) ** 2 + mu)
     c_mu = jnp.minimum(1 - c_1, 2 * (mu - 2 + 1 / mu) / ((n + 2) ** 2 + mu))
 
-    step = matmul(z, better)
+    step, rank_mu = (z * better).sum(-1), products.outer(z * (better - worse), z)
     path = (1 - c_s) * gaussian.path + jnp.sqrt(mu * c_s * (2 - c_s)) * step
-    rank_one, rank_mu = jnp.outer(path, path) - jnp.eye(n), matmul(z * (better - worse), z.T)
-    adapted = factor + matmul(factor, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
-    growth = jnp.exp(c_s / 2 * (times(path, path) / n - 1))
-    adapted *= jnp.minimum(growth, widest / jnp.sqrt(times(adapted, adapted).max()))
-    mean = gaussian.mean + _stride(factor) * times(factor, step)
+    rank_one = path[:, None] * path - jnp.eye(n)[..., None]
+    adapted = factor + products.of_matrices(factor, c_1 / 2 * rank_one + c_mu / 2 * rank_mu)
+    growth = jnp.exp(c_s / 2 * ((path**2).sum(0) / n - 1))
+    adapted *= jnp.minimum(growth, widest / jnp.sqrt((adapted**2).sum(1).max(0)))
+    mean = gaussian.mean + _stride(factor) * (factor * step).sum(1)
     return gaussian._replace(mean=mean, factor=adapted, path=path)
 
 
@@ -93,12 +100,14 @@ def _stride(factor: Array) -> Array:
     Short steps average over generations, which sees through ripples as a larger population would.
     A Gaussian that has grown long and thin has found a valley, and follows it with full steps.
     """
-    covariance = matmul(factor, factor.T)
-    roundness = 1 / (len(factor) * ((covariance / jnp.trace(covariance)) ** 2).sum())  # 1/n to 1
+    unit = factor * lax.rsqrt((factor**2).sum((0, 1)))  # its covariance has a trace of 1
+    covariance = products.of_matrices(unit, unit.swapaxes(0, 1))
+    roundness = 1 / (len(factor) * (covariance**2).sum((0, 1)))  # from 1/n to 1
     return jnp.fmax(1 - roundness, SHORTEST_STRIDE)
 
 
 def _normals(hive: Hive, cycle: Array, variables: int) -> Array:
-    """(runs, variables, sn), the same each time in a cycle."""
-    bits = random.draw(hive, cycle, bees.FREE_STREAM + 1, variables)
-    return random.near_normal(hive.by_run(bits).swapaxes(0, 1))
+    """(variables, runs, sn), the same each time in a cycle."""
+    return hive.by_run(
+        random.near_normal(random.draw(hive, cycle, bees.FREE_STREAM + 1, variables))
+    )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sfabc_jax._colony.hive import Hive, Tree, choose
+from sfabc_jax._colony.hive import Hive, choose
 from sfabc_jax._colony.ordering import Rank
 from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import pace
@@ -15,6 +15,7 @@ from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.runwise import inverse, minima, places
 from sfabc_jax._methods.plus.state import Epoch
 from sfabc_jax._xla.arrays import take
+from sfabc_jax._xla.variants import unless_idle
 
 REVIEW = 10  # cycles between checks on whether the colony should restart
 # Cycles without a new leader. A Gaussian colony's bees all search one place, so it needs fewer.
@@ -37,7 +38,7 @@ def renewed(
     restarted = flew & epoch.restarting
     reviewed = flew & (colony.cycle % REVIEW == 0) & method.restarts
 
-    def renew(colony: Colony, epoch: Epoch) -> tuple[Colony, Epoch]:
+    def renew() -> tuple[Colony, Epoch]:
         patience = jnp.where(is_gaussian, GAUSSIAN_STAGNATION, STAGNATION)
         stagnant = colony.cycle - epoch.improved_at > patience
         finished = stagnant | _has_converged(method, hive, colony, epoch, floor)
@@ -53,7 +54,7 @@ def renewed(
         settled = new, fresh._replace(excess=excess)
         return choose(restarted, settled, (colony, epoch._replace(restarting=due)))
 
-    return lax.cond((restarted | reviewed).any(), renew, lambda *same: same, colony, epoch)
+    return unless_idle(hive.variant, (restarted | reviewed).any(), renew, (colony, epoch))
 
 
 def resized(
@@ -62,7 +63,7 @@ def resized(
     """Moves the worst sources behind the size that the budget now allows."""
     size = jnp.where(flew, pace.size(method, hive, colony), epoch.size)
 
-    def reordered(leaves: Tree) -> Tree:
+    def reordered() -> tuple[Points, Array, Array, Array]:
         retiring = (
             places(Rank(*map(hive.by_run, epochs.order(hive, colony, epoch)))) >= size[:, None]
         )
@@ -71,8 +72,8 @@ def resized(
         return jax.tree.map(lambda leaf: take(leaf, lanes), leaves)
 
     leaves = colony.sources, colony.trials, epoch.former, epoch.excess
-    leaves = lax.cond((size < epoch.size).any(), reordered, lambda same: same, leaves)
-    sources, trials, former, excess = leaves
+    shrinks = (size < epoch.size).any()
+    sources, trials, former, excess = lax.cond(shrinks, reordered, lambda: leaves)
     colony = colony._replace(sources=sources, trials=trials)
     return colony, epoch._replace(former=former, excess=excess, size=size)
 

@@ -5,6 +5,7 @@ the diagonal. The checks are evaluated once a run, to measure the noise.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sfabc_jax._colony.moves import clip
@@ -20,10 +21,12 @@ WIDEST = 0.02  # beyond this share of the box, differences say little about the 
 def probes(sqp: SQP, region: Region) -> tuple[Array, Array]:
     """The points, and which of them are needed."""
     x, first, free = sqp.at.x, sqp.iterations == 0, region.span > 0
-    points = jnp.where(jnp.eye(len(x) + 1, len(x), -1, bool), x + offsets(sqp, region), x)
+    neighbours = jnp.eye(len(x) + 3, len(x), -1, bool)
+    along = jnp.pad(_check_distances(sqp), (len(x) + 1, 0))[:, None] * _diagonal(sqp, region)
+    points = x + jnp.where(neighbours, offsets(sqp, region), along)
     measuring = jnp.full(2, jnp.isnan(sqp.noise))
     wanted = jnp.hstack([jnp.isnan(sqp.at.values[0]), (first | sqp.stale) & free, measuring])
-    return clip(jnp.concatenate([points, _checks(sqp, region)]), region.lower, region.upper), wanted
+    return clip(points, region.lower, region.upper), wanted
 
 
 def offsets(sqp: SQP, region: Region) -> Array:
@@ -51,9 +54,8 @@ def noise_spacing(sqp: SQP, region: Region, checks: Array) -> Array:
     check has few digits. The best spacing is about the root of the noise over the slope.
     """
     f, (near, far) = sqp.at.values, checks - sqp.at.values
-    terms = sqp.jacobian * jnp.where(
-        region.span > 0, (_checks(sqp, region)[0] - sqp.at.x) / region.span, 0
-    )
+    near_check = sqp.at.x + _check_distances(sqp)[0] * _diagonal(sqp, region)
+    terms = sqp.jacobian * jnp.where(region.span > 0, (near_check - sqp.at.x) / region.span, 0)
     ratio = jnp.sqrt(sqp.spacing)  # of the near check's distance to the far one's
     change = jnp.maximum(abs(terms).sum(1), ratio * abs(far))  # over the spacing
     flat, rounding = (terms == 0).all(1), jnp.finfo(f.dtype).eps * abs(f)
@@ -69,10 +71,13 @@ def noise_spacing(sqp: SQP, region: Region, checks: Array) -> Array:
     return jnp.where(spacing > WORTHWHILE * sqp.spacing, jnp.minimum(spacing, WIDEST), 0)
 
 
-def _checks(sqp: SQP, region: Region) -> Array:
-    """Two points towards the middle of the box: about the spacing away, and its root away."""
+def _check_distances(sqp: SQP) -> Array:
+    return jnp.stack([sqp.spacing, jnp.sqrt(sqp.spacing)])
+
+
+def _diagonal(sqp: SQP, region: Region) -> Array:
+    """The checks' direction, which is towards the middle of the box."""
     x = sqp.at.x
     # Unequal shares keep a function of the variables' differences from being constant there.
-    shares = jnp.linspace(0.55, 0.95, len(x)) * region.span * region.zoom(x)
-    direction = jnp.where(x - region.lower > region.upper - x, -shares, shares)
-    return x + jnp.stack([sqp.spacing, jnp.sqrt(sqp.spacing)])[:, None] * direction
+    shares = np.linspace(0.55, 0.95, len(x)).astype(x.dtype) * region.span * region.zoom(x)
+    return jnp.where(x - region.lower > region.upper - x, -shares, shares)
