@@ -8,7 +8,6 @@ runs one by one, so that on a CPU none waits for another's local search.
 """
 
 import argparse
-import functools
 import json
 from pathlib import Path
 
@@ -18,14 +17,11 @@ import pandas as pd
 import problems_jax as pj
 import sfabc_jax as sf
 from sfabc_jax._studies.protocols.cec2020 import standing
-from sfabc_jax._xla.options import NO_LIBRARY, OLDER_EMITTERS, QUICK, known
 from sfabc_jax.stats._measures import mean_violation
 
 BUDGETS = {10: 100_000, 30: 200_000, 50: 400_000, 150: 800_000, 1000: 1_000_000}  # by size
-OPTIONS = known(QUICK | NO_LIBRARY | OLDER_EMITTERS)  # which compile soonest
 
 
-@functools.partial(jax.jit, compiler_options=OPTIONS)
 def solved(problem: pj.Problem, key: jax.Array, budget: int, target: float) -> dict[str, jax.Array]:
     r = sf.solve(problem, key, "sfabc-plus", max_evaluations=budget, target=target)
     return {"x": r.x, "f": r.f, "g": r.ineq, "h": r.eq, "feasible": r.feasible} | r.effort._asdict()
@@ -75,7 +71,6 @@ def main() -> None:
     parser.add_argument("--problems", nargs="*", default=[f"rc{k:02}" for k in range(1, 58)])
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     given.out.touch()
     done = {json.loads(line)["problem"] for line in given.out.read_text().splitlines()}
     for name in (name for name in given.problems if name not in done):

@@ -108,6 +108,5 @@ def _stride(factor: Array) -> Array:
 
 def _normals(hive: Hive, cycle: Array, variables: int) -> Array:
     """(variables, runs, sn), the same each time in a cycle."""
-    return hive.by_run(
-        random.near_normal(random.draw(hive, cycle, bees.FREE_STREAM + 1, variables))
-    )
+    bits = random.draw(hive, cycle, bees.FREE_STREAM + 1, variables)
+    return hive.by_run(random.near_normal(bits))
