@@ -18,14 +18,13 @@ def take(array: jax.Array, lanes: jax.Array) -> jax.Array:
 
     Gathering single elements keeps the lanes innermost; gathering columns costs a transpose.
     """
-    places, axes = lanes[..., None], tuple(range(array.ndim))
     if array.ndim > 1:
         if not len(array):
             return jnp.zeros((0, len(lanes)), array.dtype)
-        rows = lax.broadcasted_iota(jnp.uint32, (len(array), *places.shape), 0)
-        places = jnp.concatenate([rows, jnp.broadcast_to(places, rows.shape)], -1)
-    single = lax.GatherDimensionNumbers((), axes, axes)
-    return lax.gather(array, places, single, (1,) * array.ndim, **IN_BOUNDS)
+        rows = lax.broadcasted_iota(jnp.uint32, (len(array), len(lanes)), 0)
+        lanes = rows * jnp.uint32(array.shape[1]) + lanes[None]
+    single = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(array.ravel(), lanes[..., None], single, (1,), **IN_BOUNDS)
 
 
 def scatter(
