@@ -48,6 +48,7 @@ nav:
       - scaling.md
       - formats.md
       - limits.md
+      - measurements.md
       - internals.md
       - contributing.md
 

@@ -1,4 +1,4 @@
-"""Measures SFABCPlus, and prints the tables of docs/sfabc-plus-results.md.
+"""Measures SFABCPlus, and prints the tables of docs/sfabc-plus-results.md and measurements.md.
 
     python scripts/benchmarks/plus_benchmark.py TABLE ... [--seed N]
 
