@@ -46,7 +46,9 @@ def test_the_covariance_becomes_the_inverse_hessian():
 
 def test_the_mean_takes_half_steps_until_the_gaussian_is_long_and_thin():
     factors = np.stack([1e-3 * ROTATION, ROTATION * np.logspace(0, -8, N)], -1)
-    np.testing.assert_allclose(gaussian._stride(factors), [0.5, 1 - 1 / N], atol=1e-3)
+    when_round, when_thin = gaussian._stride(factors)
+    assert when_round == 0.5
+    assert when_thin == pytest.approx(1 - 1 / N, abs=1e-3)
 
 
 @pytest.mark.parametrize("n", [products.FEW_VARIABLES, products.FEW_VARIABLES + 1])
