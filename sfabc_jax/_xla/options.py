@@ -27,7 +27,7 @@ UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 NO_LIBRARY: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def loop_options(*, split_kernels: bool, long_sums: bool = True) -> Options:
+def loop_options(*, split_kernels: bool, long_sums: bool) -> Options:
     """For a program that does many cycles.
 
     Args:

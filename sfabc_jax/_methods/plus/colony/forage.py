@@ -1,11 +1,9 @@
 """The colony's phase: one flight for each source, and what the colony makes of it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from sfabc_jax._colony import bees
 from sfabc_jax._colony.hive import Hive, choose
@@ -49,10 +47,8 @@ def propose(method: Parameters, hive: Hive, colony: Colony, count: Array) -> Fli
     v, choice, scouting = flights.fly(hive, colony, order, top, best.x, exhausted)
     if (strategy := extra_of(colony).gaussian) is not None:
         drawn = _is_drawn(hive, strategy, choice, scouting)
-        v = _replaced(
-            hive, v, strategy.in_use, drawn, lambda: gaussian.draw(hive, colony.cycle, strategy)
-        )
-    v = _replaced(hive, v, epoch.restarting, True, lambda: bees.random_points(hive, colony.cycle))
+        v = _with_gaussian(hive, colony.cycle, strategy, drawn, v)
+    v = _with_restarts(hive, colony.cycle, epoch.restarting, v)
     count = jnp.where(epoch.restarting & (count > 0), pace.size(method, hive, colony), count)
     memo = Memo(order, top, choice, scouting, hive.spread(feasible_f(method, best)))
     turn = hive.slot.astype(jnp.int32) - hive.spread(epoch.kept.astype(jnp.int32))
@@ -123,12 +119,18 @@ def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scoutin
     return hive.spread(strategy.in_use) & (choice.kind != adaptation.ONLOOKER) & ~scouting
 
 
-def _replaced(
-    hive: Hive, v: Array, runs: Array, lanes: ArrayLike, points: Callable[[], Array]
-) -> Array:
-    return unless_idle(
-        hive.variant, runs.any(), lambda: jnp.where(hive.spread(runs) & lanes, points(), v), v
-    )
+def _with_gaussian(hive: Hive, cycle: Array, strategy: Gaussian, drawn: Array, v: Array) -> Array:
+    def replaced() -> Array:
+        return jnp.where(drawn, gaussian.draw(hive, cycle, strategy), v)
+
+    return unless_idle(hive.variant, strategy.in_use.any(), replaced, v)
+
+
+def _with_restarts(hive: Hive, cycle: Array, restarting: Array, v: Array) -> Array:
+    def replaced() -> Array:
+        return jnp.where(hive.spread(restarting), bees.random_points(hive, cycle), v)
+
+    return unless_idle(hive.variant, restarting.any(), replaced, v)
 
 
 @fenced

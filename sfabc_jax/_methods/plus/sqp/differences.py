@@ -72,6 +72,7 @@ def noise_spacing(sqp: SQP, region: Region, checks: Array) -> Array:
 
 
 def _check_distances(sqp: SQP) -> Array:
+    """The near check is about the spacing away, and the far one its root away."""
     return jnp.stack([sqp.spacing, jnp.sqrt(sqp.spacing)])
 
 
