@@ -1,12 +1,15 @@
 """Runs the installed SciPy's tests of `differential_evolution`, with only that function replaced.
 
-Usage: python scripts/benchmarks/scipy_tests.py [--seeds N] [--only TEXT]
+Usage: python scripts/benchmarks/scipy_tests.py [--seeds N] [--reseed N] [--only TEXT ...]
 
 It takes the tests that use the public function and not SciPy's solver class. Each call that they
 make is then repeated by both solvers with N other seeds, to compare the median value reached and
 the calls of the objective and the nonlinear constraints. Calls that a callback or `maxiter` cuts
-short are left out of that. Exits with 1 if more than four tests fail, or if the geometric mean of
-calls is above SciPy's.
+short are left out of that. Exits with 1 if a test fails, or if the geometric mean of calls is above
+SciPy's.
+
+Some tests ask one short run to find a global minimum, which is a matter of chance. `--reseed N`
+runs them again with N other seeds in place of theirs, and counts how often each solver passes.
 """
 
 import argparse
@@ -36,12 +39,12 @@ def public_tests() -> list[str]:
     ]
 
 
-def run_test(name: str) -> tuple[str | None, list[dict]]:
+def run_test(name: str, solver=differential_evolution) -> tuple[str | None, list[dict]]:
     """Why it failed, if it did, and the arguments of the calls that returned."""
     calls = []
 
     def recording(*args, **options):
-        result = differential_evolution(*args, **options)
+        result = solver(*args, **options)
         calls.append(inspect.signature(differential_evolution).bind(*args, **options).arguments)
         return result
 
@@ -56,6 +59,26 @@ def run_test(name: str) -> tuple[str | None, list[dict]]:
     finally:
         case.teardown_method()
     return None, calls
+
+
+def reseeded(solver, seed: int):
+    """Each call gets a stream of its own, as it would from a test's different seeds."""
+    rng = np.random.default_rng(seed)
+
+    def solve(*args, seed=None, **options):
+        return solver(*args, **options | {"rng": rng})
+
+    return solve
+
+
+def print_chances(names: list[str], seeds: int) -> None:
+    print(f"\n| test | passed, of {seeds} | with SciPy's solver |\n|---|---|---|")
+    for name in names:
+        ours, theirs = (
+            sum(run_test(name, reseeded(solver, seed))[0] is None for seed in range(seeds))
+            for solver in (differential_evolution, optimize.differential_evolution)
+        )
+        print(f"| {name} | {ours} | {theirs} |", flush=True)
 
 
 def measure(solver, call: dict, seed: int) -> tuple[float, int]:
@@ -92,18 +115,22 @@ def distinct(calls: list[dict]) -> list[dict]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3, help="0 runs only the tests")
-    parser.add_argument("--only", default="", help="the tests whose names hold this")
+    parser.add_argument("--reseed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", default=[""], help="the tests whose names hold one")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    outcomes = {name: run_test(name) for name in public_tests() if args.only in name}
+    names = [name for name in public_tests() if any(text in name for text in args.only)]
+    outcomes = {name: run_test(name) for name in names}
     failures = {name: fault for name, (fault, _) in outcomes.items() if fault}
     print(
         f"SciPy {scipy.__version__}: {len(outcomes) - len(failures)} of {len(outcomes)} tests pass"
     )
     for name, fault in failures.items():
         print(f"  {name}: {fault}")
+    if args.reseed:
+        print_chances(names, args.reseed)
     if not args.seeds:
-        return int(len(failures) > 4)
+        return int(bool(failures))
     print("\n| test | f | SciPy's f | verdict | calls | SciPy's calls |\n|---|---|---|---|---|---|")
     ratios, verdicts = [], []
     for name, (_, calls) in outcomes.items():
@@ -127,7 +154,7 @@ def main() -> int:
     mean = np.exp(np.log(ratios).mean())
     counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("better", "tie", "worse"))
     print(f"\n{counts}. Calls, as a geometric mean: {mean:.2f} of SciPy's")
-    return int(len(failures) > 4 or mean > 1)
+    return int(bool(failures) or mean > 1)
 
 
 if __name__ == "__main__":

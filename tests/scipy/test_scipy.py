@@ -39,6 +39,18 @@ def test_it_ends_no_worse_than_scipy_with_its_fields(constraints):
     assert ours.population.shape == theirs.population.shape
 
 
+def test_the_colony_gathers_at_the_best_basin_that_any_bee_has_found():
+    def schwefel(x):
+        return -(x * np.sin(np.sqrt(abs(x)))).sum()
+
+    def runs(solver):
+        return [solver(schwefel, [(-500, 500)] * 4, rng=seed) for seed in range(10)]
+
+    ours, theirs = runs(differential_evolution), runs(optimize.differential_evolution)
+    assert sum(run.fun == pytest.approx(-418.9829 * 4) for run in ours) >= 9
+    assert sum(run.nfev for run in ours) < 3 * sum(run.nfev for run in theirs)
+
+
 def test_generations_and_convergence(capsys):
     short = differential_evolution(raised, BOX, maxiter=3, polish=False, rng=0, disp=True)
     assert (short.nit, short.nfev, short.success) == (3, 120, False)

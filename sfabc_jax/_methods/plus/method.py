@@ -50,7 +50,7 @@ class SFABCPlus(Parameters):
         onlookers: False sends no bees to change single variables of the best point so far.
         adaptation: False keeps the steps and the mix of flights as they start, and learns no
             covariance.
-        restarts: False never restarts a colony that has converged or stalled.
+        restarts: False runs one colony, which converges on the best point and stays there.
         dynamic_tolerances: False holds ε at 0 and δ at `tolerance`.
 
     >>> SFABCPlus(local_search=False).sn

@@ -20,7 +20,7 @@ from sfabc_jax._xla.fences import fenced
 # Three kinds of flight are employed bees, with an MR of 1/2n or one of those below. One variable
 # always changes, as in Eq. 4, and an onlooker changes no other. With an MR of 1 the axes play no
 # part, so that flight has the colony's own correlations.
-ONLOOKER = 3
+ALL_VARIABLES, ONLOOKER = 2, 3
 CROSSOVER_RATES = 0.3, 1.0
 LEAST_SHARE = 0.1  # of the flights, so that a kind that has failed can come back
 LEARNING_RATE = 0.1

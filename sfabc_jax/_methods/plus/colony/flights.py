@@ -1,5 +1,6 @@
 """Where the bees of SFABCPlus fly."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -11,22 +12,25 @@ from sfabc_jax._colony.ordering import Rank, best_lanes
 from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.plus.colony import adaptation
 from sfabc_jax._methods.plus.colony.adaptation import ONLOOKER, Choice
+from sfabc_jax._methods.plus.parameters import Parameters
 from sfabc_jax._methods.plus.state import epoch_of
 from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
+REFINING_STEP = 0.5  # the most, as a share of the difference between two sources
 TRANSFER_SHARE = 0.75  # of the bees that would change one variable: see `_with_transfers`
 
 
 def fly(
-    hive: Hive, colony: Colony, order: Rank, leader: Array, incumbent: Array, exhausted: Array
+    method: Parameters, hive: Hive, colony: Colony, order: Rank, leader: Array, exhausted: Array
 ) -> tuple[Array, Choice, Array]:
     """A point for each source, what its bee drew, and whether it is a scout.
 
-    `leader` is the lane of x_B, and `incumbent` is each run's best point so far.
+    `leader` is the lane of x_B. A colony that never restarts has a caller who waits for it to
+    converge on the incumbent. So that point guides in place of x_B, and bees start at their guides.
     """
-    x, epoch = colony.sources.x, epoch_of(colony)
+    x, epoch, incumbent = colony.sources.x, epoch_of(colony), hive.spread(colony.best.x)
     bits = random.draw(hive, colony.cycle, bees.EMPLOYED, 6 + (len(x) + 1) // 2)
     choice = adaptation.choose(hive, epoch.adaptation, len(x), bits)
     scouting = exhausted & (choice.kind != ONLOOKER)
@@ -34,11 +38,13 @@ def fly(
     guide, partner, other = _companions(hive, leaders, hive.spread(epoch.size), bits)
     guide = jnp.where(scouting, leader, guide)
     remembered = jnp.concatenate([x, epoch.former], 1)
-    points = bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)
-    v = _move(hive, x, hive.spread(incumbent), *points, choice, scouting, bits)
+    points = [bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)]
+    if not method.restarts:
+        points[0] = jnp.where(guide == leader, incumbent, points[0])
+    v = _move(not method.restarts, hive, x, incumbent, *points, choice, scouting, bits)
     if len(colony.sources.h) and hive.discrete_count > 1:
         looking = choice.kind == ONLOOKER
-        base = jnp.where(looking, hive.spread(incumbent), points[0])
+        base = jnp.where(looking, incumbent, points[0])
         v = _with_transfers(hive, colony.cycle, v, base, looking | ((choice.kind == 0) & ~scouting))
     return v, choice, scouting
 
@@ -62,8 +68,9 @@ def _companions(hive: Hive, leaders: Array, size: Array, bits: Array) -> tuple[A
     return hive.first + guide, hive.first + partner, hive.first + other
 
 
-@fenced
+@functools.partial(fenced, static=0)
 def _move(
+    converging: bool,
     hive: Hive,
     x: Array,
     incumbent: Array,
@@ -76,10 +83,17 @@ def _move(
 ) -> Array:
     certain = lax.broadcasted_iota(jnp.uint32, x.shape, 0) == random.below(bits[5], len(x))
     changes = certain | random.coins(bits[6:], choice.mr)[: len(x)]
-    employed = x + choice.step * ((guide - x) + (partner - other))
+    looking, difference = choice.kind == ONLOOKER, partner - other
+    employed = x + choice.step * ((guide - x) + difference)
     onlooker = _onlooker(hive, incumbent, guide, choice.step, bits)
+    if converging:
+        # Copying the guide would soon leave a discrete variable with one value.
+        employed = jnp.where(hive.discrete, employed, guide + choice.step * difference)
+        # Three onlookers in four refine the incumbent, which so keeps ahead of the colony.
+        refining = looking & (bits[3] & 0b110 > 0) & ~hive.discrete.all()
+        nearby = incumbent + REFINING_STEP * random.signed_unit(bits[5]) * difference
+        onlooker, changes = jnp.where(refining, nearby, onlooker), changes | refining
     scout = moves.smart_flight(x, partner, guide, random.signed_unit(bits[5]))
-    looking = choice.kind == ONLOOKER
     x = jnp.where(looking, incumbent, x)
     v = jnp.where(scouting, scout, jnp.where(changes, jnp.where(looking, onlooker, employed), x))
     # Halfway to a bound that it crossed: unlike reflection, this can converge on the bound.

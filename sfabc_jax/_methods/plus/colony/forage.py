@@ -43,14 +43,13 @@ def propose(method: Parameters, hive: Hive, colony: Colony, count: Array) -> Fli
     order = epochs.order(hive, colony, epoch)
     top = hive.spread(best_lanes(order, hive.runs))
     exhausted = bees.spent(method, hive, colony) & (hive.first + hive.slot != top)
-    best = colony.best
-    v, choice, scouting = flights.fly(hive, colony, order, top, best.x, exhausted)
+    v, choice, scouting = flights.fly(method, hive, colony, order, top, exhausted)
+    memo = Memo(order, top, choice, scouting, hive.spread(feasible_f(method, colony.best)))
     if (strategy := extra_of(colony).gaussian) is not None:
-        drawn = _is_drawn(hive, strategy, choice, scouting)
+        drawn = _is_drawn(method, hive, strategy, memo)
         v = _with_gaussian(hive, colony.cycle, strategy, drawn, v)
     v = _with_restarts(hive, colony.cycle, epoch.restarting, v)
     count = jnp.where(epoch.restarting & (count > 0), pace.size(method, hive, colony), count)
-    memo = Memo(order, top, choice, scouting, hive.spread(feasible_f(method, best)))
     turn = hive.slot.astype(jnp.int32) - hive.spread(epoch.kept.astype(jnp.int32))
     return Flight(v, (turn >= 0) & (hive.slot < hive.spread(count)), memo, turn)
 
@@ -83,7 +82,7 @@ def accept(method: Parameters, hive: Hive, colony: Colony, flight: Flight, found
         sources=colony.sources.replaced(taken, found), trials=trials, extra=None
     )
     if extra.gaussian is not None:
-        drawn = flight.flown & _is_drawn(hive, extra.gaussian, memo.choice, memo.scouting)
+        drawn = flight.flown & _is_drawn(method, hive, extra.gaussian, memo)
         if len(found.g):
             new, epoch = _by_lagrangian(hive, colony, epoch, found, drawn, new, flew & (within > 0))
         restarted = flew & epoch.restarting & (epoch.kept == 0)
@@ -115,8 +114,11 @@ def _by_lagrangian(
     return choose(runs & (withheld == 0), new, (ranks, epoch))
 
 
-def _is_drawn(hive: Hive, strategy: Gaussian, choice: adaptation.Choice, scouting: Array) -> Array:
-    return hive.spread(strategy.in_use) & (choice.kind != adaptation.ONLOOKER) & ~scouting
+def _is_drawn(method: Parameters, hive: Hive, strategy: Gaussian, memo: Memo) -> Array:
+    """Without restarts the two kinds of colony cannot take turns, so they share the bees."""
+    kind = memo.choice.kind
+    chosen = kind != adaptation.ONLOOKER if method.restarts else kind == adaptation.ALL_VARIABLES
+    return hive.spread(strategy.in_use) & chosen & ~memo.scouting
 
 
 def _with_gaussian(hive: Hive, cycle: Array, strategy: Gaussian, drawn: Array, v: Array) -> Array:
