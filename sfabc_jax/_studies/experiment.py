@@ -21,7 +21,7 @@ from sfabc_jax._studies import inputs
 from sfabc_jax._studies.hosts import Arrays
 from sfabc_jax._studies.settings import Settings
 from sfabc_jax._studies.study import Study
-from sfabc_jax.stats._tables import provenance
+from sfabc_jax.stats._tables import feasible_records, provenance
 
 _OUTCOMES = ("f", "violation", "feasible", "evaluations")
 _ACCELERATOR_RUNS = 16_384  # enough to fill one
@@ -115,8 +115,7 @@ class Experiment:
         """One row a run, or one row a record."""
         if history:
             values = {name: outcomes[f"history_{name}"] for name in History._fields}
-            # Under noise a violation of 0 may be luck, as in `stats.table`.
-            values["feasible"] = (values["violation"] == 0) & outcomes["feasible"][..., None]
+            values["feasible"] = feasible_records(values["violation"], outcomes["feasible"])
         else:
             values = {name: outcomes[name] for name in self._outcomes}
         problem, position, run = (index.ravel() for index in np.indices(values["f"].shape)[:3])

@@ -17,7 +17,7 @@ from sfabc_jax._results.result import History, Result
 from sfabc_jax.stats._batches import along_axes
 from sfabc_jax.stats._recorder import Recorder
 from sfabc_jax.stats._runs import Columns, checked, grouped, listed, present, require
-from sfabc_jax.stats._tables import column_name, key_text, options_text
+from sfabc_jax.stats._tables import column_name, feasible_records, key_text, options_text
 
 Results: TypeAlias = "Result | Recorder | Mapping[Any, Results] | Sequence[Results]"
 Runs: TypeAlias = "pd.DataFrame | Results"
@@ -159,6 +159,8 @@ def _name(problem: Problem | str | None) -> str:
 def _keys(result: Result) -> np.ndarray:
     if isinstance(result.f, jax.core.Tracer):
         raise TypeError("a table cannot be traced: return the result from jit or vmap first")
+    if not np.size(result.f):
+        raise ValueError(f"a result has no runs: its shape is {np.shape(result.f)}")
     return np.asarray(jax.random.key_data(result.state.key))
 
 
@@ -193,9 +195,8 @@ def _frame(
         fields["f_error"] = result.f_error
     for name, values in fields.items():
         frame[name] = np.asarray(values, int if name in ("cycle", "evaluations") else float).ravel()
-    # Under noise a violation of 0 may be luck, which only the run's last samples can rule out.
-    confirmed = np.repeat(np.ravel(result.feasible), len(frame) // np.size(result.feasible))
-    return frame.assign(feasible=(frame["violation"] == 0) & confirmed)
+    violations = np.reshape(frame["violation"].to_numpy(), (*np.shape(result.f), -1))
+    return frame.assign(feasible=feasible_records(violations, result.feasible).ravel())
 
 
 def as_runs(runs: Runs) -> pd.DataFrame:

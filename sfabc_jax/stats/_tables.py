@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sfabc_jax._methods.base import Method
 
@@ -35,6 +36,11 @@ def provenance(
         "budget": math.nan if max_evaluations is None else int(max_evaluations),
         "key": key_text(np.asarray(jax.random.key_data(key))),
     }
+
+
+def feasible_records(violations: ArrayLike, feasible_runs: ArrayLike) -> np.ndarray:
+    """Under noise a violation of 0 may be luck, which only the run's last samples can rule out."""
+    return (np.asarray(violations) == 0) & np.asarray(feasible_runs)[..., None]
 
 
 def key_text(data: Iterable[int]) -> str:

@@ -93,6 +93,7 @@ def test_histories_end_at_the_results_and_plots_take_results(batch):
         (lambda r: stats.table([r, r]), "share a key"),
         (lambda r: stats.Recorder(PROBLEM.replace(noisy=True), "de"), "noisy problem"),
         (lambda r: stats.table({}), "no results"),
+        (lambda r: stats.table(r[:0]), "no runs"),
         (lambda r: stats.table(r, pj.get("g24").replace(maximize=True)), "built-in problem"),
     ],
 )
