@@ -51,6 +51,15 @@ def test_the_colony_gathers_at_the_best_basin_that_any_bee_has_found():
     assert sum(run.nfev for run in ours) < 3 * sum(run.nfev for run in theirs)
 
 
+def test_the_colony_converges_where_integers_and_reals_are_coupled():
+    options = {"integrality": [True, False] * 2, "maxiter": 400}
+    for seed in range(8):
+        result = differential_evolution(
+            lambda x: raised(x - 3), [(-20, 20)] * 4, rng=seed, **options
+        )
+        assert result.success
+
+
 def test_generations_and_convergence(capsys):
     short = differential_evolution(raised, BOX, maxiter=3, polish=False, rng=0, disp=True)
     assert (short.nit, short.nfev, short.success) == (3, 120, False)

@@ -18,8 +18,10 @@ from sfabc_jax._xla.arrays import take
 from sfabc_jax._xla.fences import fenced
 
 GROUP = 6  # a bee's guide is the best source in a random group of this many
-REFINING_STEP = 0.5  # the most, as a share of the difference between two sources
 TRANSFER_SHARE = 0.75  # of the bees that would change one variable: see `_with_transfers`
+# Without restarts:
+PATIENCE = 20  # failures, after which a bee changes all variables, since they may be coupled
+REFINING_STEP = 0.5  # the most, as a share of the difference between two sources
 
 
 def fly(
@@ -38,13 +40,15 @@ def fly(
     guide, partner, other = _companions(hive, leaders, hive.spread(epoch.size), bits)
     guide = jnp.where(scouting, leader, guide)
     remembered = jnp.concatenate([x, epoch.former], 1)
-    points = [bees.gather(x, guide), bees.gather(x, partner), bees.gather(remembered, other)]
+    target, pair = bees.gather(x, guide), (bees.gather(x, partner), bees.gather(remembered, other))
     if not method.restarts:
-        points[0] = jnp.where(guide == leader, incumbent, points[0])
-    v = _move(not method.restarts, hive, x, incumbent, *points, choice, scouting, bits)
+        target = jnp.where(guide == leader, incumbent, target)
+        stuck = (colony.trials >= PATIENCE) & (choice.kind != ONLOOKER)
+        choice = choice._replace(mr=jnp.where(stuck, 1, choice.mr))
+    v = _move(not method.restarts, hive, x, incumbent, target, *pair, choice, scouting, bits)
     if len(colony.sources.h) and hive.discrete_count > 1:
         looking = choice.kind == ONLOOKER
-        base = jnp.where(looking, incumbent, points[0])
+        base = jnp.where(looking, incumbent, target)
         v = _with_transfers(hive, colony.cycle, v, base, looking | ((choice.kind == 0) & ~scouting))
     return v, choice, scouting
 
