@@ -38,7 +38,10 @@ class Search(NamedTuple):
 
     def first_flight(self, x0: jax.Array | None) -> Flight:
         """Random sources, the first of which are x0, (runs or 1, points, variables)."""
-        box = None if x0 is None or self.near is None else self.near.first(x0, self.hive.runs)
+        box = None
+        if x0 is not None and self.near is not None:
+            box = self.near.first(x0, self.hive.runs)
+            x0 = self.near.with_probe(box, x0, self.hive.sn)
         hive = self.hive.within(box)
         x = bees.random_points(hive, jnp.zeros(1, jnp.int32))
         count = jnp.zeros(1, jnp.int32)
@@ -68,9 +71,11 @@ class Search(NamedTuple):
 
         `keep_g` saves evaluating the result again.
         """
-        hive, sources = self.hive.within(flight.memo), found.without_g()
+        box, best = flight.memo, found if keep_g else found.without_g()
+        if box is not None and self.near is not None:
+            box, found = self.near.probed(self.hive, box, found)
+        hive, sources = self.hive.within(box), found.without_g()
         zero = jnp.zeros(hive.runs, jnp.int32)
-        best = found if keep_g else sources
         if not self.method._keeps_best_by_lane:
             best = best_of(best, hive.runs, self.method.tolerance)
         colony = Colony(
@@ -90,7 +95,7 @@ class Search(NamedTuple):
             evaluations=hive.by_run(flight.flown).sum(1, dtype=jnp.int32),
             improved_at=zero + cycle,
             extra=None,
-            box=flight.memo,
+            box=box,
         )
         if hive.noisy:
             top = best_of(found, hive.runs, self.method.tolerance)

@@ -25,8 +25,9 @@ def first_population(
         free = int(np.count_nonzero(lower < upper)) or 1
         size = max(check_size("popsize", popsize, Range(-math.inf)) * free, _FEWEST)
         rng = np.random.default_rng(key.bits)
+        low, high = (lower, upper) if x0 is None else _box_near(problem, x0)
         with enable_x64(True):
-            points = Space.of(problem).sample(lower, upper, _design(init, size, len(lower), rng))
+            points = Space.of(problem).sample(low, high, _design(init, size, len(lower), rng))
     else:
         points = as_floats(init, "init")
         if points.ndim != 2 or len(points) < _FEWEST or points.shape[1] != len(lower):
@@ -37,6 +38,14 @@ def first_population(
     if x0 is not None:
         points[0] = problem._variables.flatten(x0, "x0")
     return points
+
+
+def _box_near(problem: Problem, x0: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """A variable that lacks a bound starts near x0, and the search goes out from there."""
+    variables = problem._variables
+    x = np.asarray(variables.flatten(x0, "x0"))
+    reach = np.where(variables.mask(variables.wide), 2 * np.maximum(abs(x), 1), np.inf)
+    return np.fmax(problem.lower, x - reach), np.fmin(problem.upper, x + reach)
 
 
 def _design(name: str, size: int, variables: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from sfabc_jax._black_box.driver import Driver
 from sfabc_jax._scipy.callbacks import USUAL, Convergence, WantsToStop
 from sfabc_jax._scipy.polishing.local_problem import LocalProblem
@@ -11,6 +13,8 @@ from sfabc_jax._scipy.results import Ending, SearchResult
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_SETTLING = 10  # cycles in which the box around x0 must not have grown
 
 
 class Minimizer:
@@ -24,6 +28,7 @@ class Minimizer:
         self._driver, self._wants_to_stop = driver, wants_to_stop
         self._test, self._polish = test, polish
         self._local: LocalProblem | None = None  # once a polish has begun
+        self._box, self._settled_at = np.empty(0), 0  # of the search around x0
         self._floor = None
         if test and test.can_be_met and polish and polish.solver is None and not driver.budget:
             self._floor = ZeroFloor(test.tol)
@@ -66,6 +71,8 @@ class Minimizer:
         if self._test is None:
             return False
         job, population = self._driver.request.run.job, so_far.population
+        if self._is_moving_out(so_far):
+            return False
         if self._test.is_reached(population.energies):
             return True
         if self._test.can_be_met and population.has_collapsed(job.lower, job.upper):
@@ -73,6 +80,14 @@ class Minimizer:
         return self._floor is not None and self._floor.is_reached(
             population.energies, lambda: float(self._polished(so_far).best.f)
         )
+
+    def _is_moving_out(self, so_far: SearchResult) -> bool:
+        """Far from the minimum, all values near x0 are alike, and yet the search has only begun."""
+        state, job = so_far.best.state, self._driver.request.run.job
+        box = np.ravel(state._colony.box or ())
+        if not np.array_equal(box, self._box) and not np.array_equal(box, [*job.lower, *job.upper]):
+            self._box, self._settled_at = box, int(state.cycle) + _SETTLING
+        return int(state.cycle) < self._settled_at
 
     def _polished(self, searched: SearchResult) -> SearchResult:
         if self._polish is None:

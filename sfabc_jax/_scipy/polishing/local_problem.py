@@ -8,6 +8,7 @@ import numpy as np
 from sfabc_jax._black_box.black_box import UNCALLED
 from sfabc_jax._black_box.driver import Driver
 from sfabc_jax._black_box.values import Evaluations, ValueCache, best_first
+from sfabc_jax._loop.neighbourhood import Neighbourhoods
 from sfabc_jax._scipy.results import Candidate, SearchResult
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # the best for central differences
@@ -25,6 +26,7 @@ class LocalProblem:
         assert request.counts is not None
         self.box, self.space, self.tolerance = box, job.space, float(job.method.tolerance)
         self.lower, self.upper = job.lower, job.upper
+        self._near = Neighbourhoods.of(job.space, (job.lower[:, None], job.upper[:, None]))
         self.free = np.flatnonzero(~job.space.discrete & (job.lower < job.upper))
         self.has_failed = False
         self.gradient: np.ndarray | None = None  # of the user's f by x, where it was last taken
@@ -39,6 +41,16 @@ class LocalProblem:
         best, space = searched.best, self.space
         known = np.hstack([space.sign * best.f, best.ineq, space.decode_h(best.eq)])
         self._cache.store(space.decode(best.x[None]), known[None])
+        searched_box = best.state._colony.box or (self.lower, self.upper)
+        self.region = np.reshape(searched_box, (2, -1))  # where a descent may go
+        self._grow()
+
+    def goes_further(self) -> bool:
+        """Whether a descent has ended at the region's edge, which has then moved out."""
+        before = self.region
+        self._grow()
+        at_edge = abs(before - self.best) <= _STEP * (before[1] - before[0])
+        return bool((at_edge & (self.region != before))[:, self.free].any())
 
     def improved(self, searched: SearchResult) -> SearchResult:
         """The search's result itself, unless a point that was evaluated here is better."""
@@ -93,6 +105,15 @@ class LocalProblem:
         by_x = quotients(self.space.decode(ends), self.space.decode(z))
         self.gradient[self.free] = self.space.sign * by_x[0]
         return quotients(ends, z)
+
+    @np.errstate(all="ignore")
+    def _grow(self) -> None:
+        """As the search's box does around x0. Without x0 it is already the whole box."""
+        if self._near is not None:
+            lower, upper = self.region[..., None]
+            self.region = np.array(
+                self._near.grown((lower, upper), self.best[:, None], np.array(True))
+            )[..., 0]
 
     def _evaluate(self, x: np.ndarray) -> Evaluations:
         values = self.box.evaluate(x, {})

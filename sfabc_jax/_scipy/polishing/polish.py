@@ -41,10 +41,17 @@ class Polish(NamedTuple):
         with contextlib.suppress(OutOfPoints, OutOfTime):
             if self.solver is not None:
                 _by_user(local, self.solver, self.constraints)
-            elif local.rows(local.best[None]).size == 1:
-                _descend(local, local.best, None)
-            else:
-                _within_constraints(local)
+                return
+            _in_region(local)
+            while local.goes_further():
+                _in_region(local)
+
+
+def _in_region(local: LocalProblem) -> None:
+    if local.rows(local.best[None]).size == 1:
+        _descend(local, local.best, None)
+    else:
+        _within_constraints(local)
 
 
 def _within_constraints(local: LocalProblem) -> None:
@@ -69,7 +76,7 @@ def _descend(local: LocalProblem, start: np.ndarray, margin: float | None) -> np
     def place(u: np.ndarray) -> np.ndarray:
         z = start.copy()
         z[free] += np.nan_to_num(u) * scales
-        return np.clip(z, local.lower, local.upper)
+        return np.clip(z, *local.region)
 
     def row(u: np.ndarray) -> np.ndarray:
         values = local.rows(place(u)[None])[0]
@@ -92,9 +99,7 @@ def _descend(local: LocalProblem, start: np.ndarray, margin: float | None) -> np
             np.zeros(len(free)),
             jac=lambda u: jacobian(u)[0],
             method="L-BFGS-B" if margin is None else "SLSQP",
-            bounds=optimize.Bounds(
-                *((b - start)[free] / scales for b in (local.lower, local.upper))
-            ),
+            bounds=optimize.Bounds(*((b - start)[free] / scales for b in local.region)),
             constraints=() if margin is None else inside,
             options=options | ({"gtol": 1e-12, "maxls": 8} if margin is None else {}),
         )
