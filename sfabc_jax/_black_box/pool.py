@@ -18,7 +18,8 @@ from sfabc_jax._loop.checks import warn
 Keep = Callable[[int, object], None]  # takes a point's position and the objective's output
 
 # The lost calls in a row that stop a search: before any call has returned, and after.
-_MOST_LOST = 20, 100
+_FIRST_LOST, _MOST_LOST = 20, 100
+_LOST_STARTS = 10  # A local search's start that fails takes a difference for each variable with it.
 _POLL = 0.5  # seconds. A dead worker's pipe stays open if a child of its own has inherited it
 _GRACE = 5.0  # seconds, for idle workers to run their exit handlers
 
@@ -66,7 +67,7 @@ class Pool:
                 for worker in [worker for worker in busy if worker.has_news()]:
                     position = busy.pop(worker)
                     keep(position, self._output(worker, points[position]))
-                    if len(self._lost) >= _MOST_LOST[self._any_returned]:
+                    if len(self._lost) >= self._most_lost(len(points[position])):
                         raise self._hopeless()
         finally:
             for worker in busy:  # Ctrl-C does not wait for a long simulation
@@ -87,6 +88,9 @@ class Pool:
         finally:
             for worker in list(self._workers):
                 self._drop(worker)
+
+    def _most_lost(self, variables: int) -> int:
+        return max(_MOST_LOST, _LOST_STARTS * variables) if self._any_returned else _FIRST_LOST
 
     def _fill(self) -> None:
         while len(self._workers) < self._count:
@@ -116,9 +120,8 @@ class Pool:
         return output
 
     def _hopeless(self) -> RuntimeError:
-        error = RuntimeError(
-            f"{self._objective.name} failed at all of the last {len(self._lost)} points. "
-            f"The last time, {self._lost[-1]}."
-        )
+        often = f"at all of the last {len(self._lost)} points. The last time,"
+        often = often if len(self._lost) > 1 else "on its only call:"
+        error = RuntimeError(f"{self._objective.name} failed {often} {self._lost[-1]}.")
         vars(error)["partial_result"] = None  # as every exception from a search has one
         return error

@@ -34,6 +34,8 @@ from sfabc_jax._scipy.traced import minimize_traced
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
+_LEAST_TIMEOUT = 1.0  # seconds
+
 
 @taking_scipy_options
 def minimize(
@@ -104,7 +106,8 @@ def minimize(
         rng: another name for `seed`.
         max_evaluations: stop at this many points. By default the method's budget, about 230,000.
         max_time: the seconds in which to return, compiling included. The search paces itself as it
-            does for `max_evaluations`, so a seed no longer fixes its points.
+            does for `max_evaluations`, so a seed no longer fixes its points. The first call is
+            always made, and only a call in another process can be cut short.
         maxiter: the number of cycles: the method's `mcn`.
         target: stop at a feasible point whose value is at least this good.
         stall: stop after this many cycles without a better result.
@@ -163,6 +166,9 @@ def minimize(
     wants_to_stop = None if callback is None else as_callback(callback)
     max_time, timeout = _seconds("max_time", max_time), _seconds("timeout", timeout)
     check_workers(workers, timeout)
+    if max_time and timeout is None and not callable(workers) and workers != 1:
+        # The deadline waits for a first value, so that call needs a limit of its own.
+        timeout = max(max_time, _LEAST_TIMEOUT)
     finish = Polish.read(polish, constraints)
     if noisy and (finish or test or jit):
         raise ValueError(

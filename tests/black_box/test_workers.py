@@ -94,10 +94,10 @@ def test_loading_the_objective_does_not_count_towards_the_timeout():
 
 
 @pytest.mark.filterwarnings("ignore:.*failed at x")
-@pytest.mark.parametrize("points", [1, 50])
-def test_the_search_stops_with_the_cause_if_every_point_fails(monkeypatch, points):
-    monkeypatch.setattr(pool, "_MOST_LOST", (2, 100))
-    with pytest.raises(RuntimeError, match=rf"last {min(points, 2)} points.*exit code 3"):
+@pytest.mark.parametrize(("points", "often"), [(1, "only call"), (50, "last 2 points")])
+def test_the_search_stops_with_the_cause_if_every_point_fails(monkeypatch, points, often):
+    monkeypatch.setattr(pool, "_FIRST_LOST", 2)
+    with pytest.raises(RuntimeError, match=rf"{often}.*exit code 3"):
         outputs(lambda x: os._exit(3), range(points))
 
 

@@ -211,6 +211,12 @@ def test_max_time_paces_the_search_to_end_feasible(slow, seconds, options):
     assert result.fun == pytest.approx(BEST, abs=1e-6 if is_polished else 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*failed at x")
+def test_max_time_ends_a_first_call_that_hangs():
+    with pytest.raises(RuntimeError, match=r"on its only call: .* longer than the timeout of 1 s"):
+        sf.minimize(lambda x: time.sleep(600), BOX, workers=2, max_time=0.5, seed=0)
+
+
 def test_a_short_max_time_is_not_spent_on_random_points(slow):
     options = {"returns_constraints": True, "method": "sfabc-plus", "seed": 0}
     result = sf.minimize(slow(simulate, lambda now: 60), BOX, max_time=3600, **options)
