@@ -41,6 +41,19 @@ def test_the_search_starts_at_x0_and_evaluates_it_once():
     assert excess(result) < 1e-6 and len(points) == 30
 
 
+def test_an_x0_that_fails_costs_one_call():
+    x0 = np.array([0.95, 0, 0])
+    for seed in range(5):
+        key, blocks = jax.random.key(seed), []
+        search = sf.AskTell([-1] * 3, [1] * 3, key, "sfabc-plus", x0=x0, max_evaluations=100)
+        while not search.done:
+            blocks.append(x := search.ask())
+            f, g, h = values(PROBLEM, x)
+            search.tell(np.where(x[:, 0] > 0.9, np.nan, f), g, h)
+        assert (abs(np.concatenate(blocks) - x0).max(1) < 1e-3).sum() == 1
+        assert excess(search.result) < 1e-6
+
+
 def test_the_colony_is_drawn_when_it_is_needed_and_keeps_the_given_points():
     x0 = np.array([SOLUTION, -SOLUTION])
     search = sf.AskTell(
@@ -55,8 +68,8 @@ def test_the_colony_is_drawn_when_it_is_needed_and_keeps_the_given_points():
     np.testing.assert_array_equal(search.state.sources[: 2 + len(x)], np.concatenate([x0, x]))
 
 
-@pytest.mark.parametrize(("budget", "first"), [(1, 1), (40, 2), (400, 20), (1500, 60)])
-def test_a_small_budget_gets_a_small_first_sample(budget, first):
+@pytest.mark.parametrize(("budget", "first"), [(1, 1), (40, 2), (120, 6), (210, 30), (400, 60)])
+def test_a_tight_budget_gets_a_small_first_sample(budget, first):
     result, blocks = searched(budget)
     assert (len(blocks[0]), result.evaluations) == (first, budget)
     assert budget == 1 or excess(result) < 1e-4
@@ -79,6 +92,16 @@ def printed(v):
 def test_the_differences_widen_to_suit_the_noise(distort):
     gaps = [excess(searched(120, seed, distort)[0]) for seed in range(5)]
     assert np.median(gaps) < 2e-4  # seven digits resolve 1e-4 of this f
+
+
+def test_the_differences_narrow_again_in_a_curved_valley():
+    search = sf.AskTell(
+        [-5] * 3, [5] * 3, jax.random.key(0), "sfabc-plus", x0=[-1, 1, 0], max_evaluations=600
+    )
+    while not search.done:
+        x = search.ask()
+        search.tell(printed(optimize.rosen(x.T) + 1), *values(PROBLEM, 0 * x)[1:])
+    assert optimize.rosen(search.result.x) < 0.01
 
 
 def test_exact_functions_keep_narrow_differences_even_at_their_minimum():

@@ -80,7 +80,7 @@ class SFABCPlus(Parameters):
         """A local search needs only a point to start from."""
         if not self.local_search:
             return self.sn
-        sample = self.sn if budget is None else jnp.ceil(pace.FIRST_SHARE * budget)
+        sample = self.sn if budget is None else pace.first_sample(budget, len(hive.lower))
         count = pace.in_batches(self, jnp.where(given > 0, given, sample))
         return jnp.where(hive.discrete.all(), self.sn, count.astype(jnp.int32))
 

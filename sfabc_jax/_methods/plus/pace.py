@@ -10,12 +10,20 @@ from sfabc_jax._colony.state import Colony
 from sfabc_jax._methods.plus.parameters import Parameters
 
 FEWEST = 12  # sources
-FIRST_SHARE = 0.05  # of the budget: the most that goes to random points before the first step
+# Random points come before the first step. They take this share of the budget,
+FIRST_SHARE = 0.05
+AMPLE_SHARE = 1 / 3  # or this share of what a smooth problem would leave of it,
+SMOOTH_COST = 30  # which needs up to this many times n + 1 evaluations
 LONGEST_HORIZON = 400  # cycles
 NARROWING = 100  # evaluations for each variable, over which the Gaussian is made to converge
 SPARE = 0.1  # the share of a run that is left when δ must be final
 CLOSING_SHARE = 0.08  # of the budget,
 CLOSING_CYCLES = 40  # or what this many cycles with a search cost, if that is less
+
+
+def first_sample(budget: Array, variables: int) -> Array:
+    ample = budget - SMOOTH_COST * (variables + 1)
+    return jnp.ceil(jnp.maximum(FIRST_SHARE * budget, AMPLE_SHARE * ample))
 
 
 def horizon(colony: Colony) -> Array:

@@ -15,6 +15,8 @@ from sfabc_jax._methods.plus.state import SQP
 FINER_THAN_STEP = 100  # differences must be much shorter than a step to resolve a sharp minimum
 ROUNDING, CURVATURE = 10, 3  # noise must exceed what these can explain by such factors
 WORTHWHILE = 10  # and must ask for a spacing this many times the present one
+# The noise is measured far from the minimum. Near it a narrower spacing may do, and has less bias.
+BELOW_NOISE = 30
 WIDEST = 0.02  # beyond this share of the box, differences say little about the iterate
 
 
@@ -43,7 +45,7 @@ def offsets(sqp: SQP, region: Region) -> Array:
 def finest(sqp: SQP) -> Array:
     """The least that the spacing shrinks to."""
     eps = jnp.finfo(sqp.spacing.dtype).eps
-    return jnp.fmax(jnp.maximum(sqp.spacing * eps**0.25, 10 * eps), sqp.noise)
+    return jnp.fmax(jnp.maximum(sqp.spacing * eps**0.25, 10 * eps), sqp.noise / BELOW_NOISE)
 
 
 def noise_spacing(sqp: SQP, region: Region, checks: Array) -> Array:

@@ -53,9 +53,11 @@ def for_cycle(hive: Hive, colony: Colony) -> LocalSearch:
     in_window = has_credit & (opens | closes | local.in_window)
     insists = under_way & (sqp.planned | sqp.leading)
     active = jnp.where(closing, under_way | (origin == FROM_INCUMBENT), in_window | insists)
+    # Until some point has a value, bees find one for fewer calls than searches do.
+    possible = ~hive.discrete.all() & (colony.best.excess < jnp.inf)
     return local._replace(
         sqp=sqp,
-        active=active & running & ~hive.discrete.all(),
+        active=active & running & possible,
         cycle=colony.cycle,
         in_window=in_window,
         closing=closing,
