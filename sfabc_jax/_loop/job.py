@@ -61,7 +61,7 @@ class Job:
             hive,
             self.stop,
             jnp.broadcast_to(valid, hive.runs),
-            Neighbourhoods.of(self.space, (self.lower.T, self.upper.T)),
+            Neighbourhoods.of(self.method, self.space, (self.lower.T, self.upper.T)),
         )
 
     @property

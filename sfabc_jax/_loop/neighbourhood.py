@@ -16,6 +16,7 @@ from problems_jax._internals import Floats
 from sfabc_jax._colony import moves
 from sfabc_jax._colony.hive import Box, Hive
 from sfabc_jax._colony.state import Points
+from sfabc_jax._methods.base import Method
 from sfabc_jax._results.scales import LOG, WIDE, module_of, units_of
 from sfabc_jax._results.space import REACH, Space
 
@@ -35,7 +36,7 @@ class Neighbourhoods(NamedTuple):
     unit: jax.Array
 
     @classmethod
-    def of(cls, space: Space, whole: Box) -> "Neighbourhoods | None":
+    def of(cls, method: Method, space: Space, whole: Box) -> "Neighbourhoods | None":
         """None if every variable is sure to have both bounds."""
         variables, xp = space.variables, module_of(whole[0])
         if not (variables.wide or variables.log_scale):
@@ -45,7 +46,8 @@ class Neighbourhoods(NamedTuple):
         unit = xp.asarray(units_of(variables)[:, None], float)
         scales = cls(whole, xp.asarray(mapped), xp.asarray(logarithmic[:, None]), unit)
         farthest = xp.maximum(*map(scales._size, whole))
-        return scales._replace(unbounded=mapped & (~scales.logarithmic | (farthest > REACH / 2)))
+        huge = ~scales.logarithmic & (not method._fills_any_finite_box)
+        return scales._replace(unbounded=mapped & (huge | (farthest > REACH / 2)))
 
     def first(self, x0: jax.Array, runs: int) -> Box:
         """From x0 of shape (runs or 1, points, variables)."""

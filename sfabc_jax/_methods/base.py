@@ -96,6 +96,8 @@ class Method:
     _builds_models: ClassVar[bool] = False
     # False for a method that reads its best point in every cycle: it gets one lane for each run.
     _keeps_best_by_lane: ClassVar[bool] = True
+    # Whether a finite box is searched whole despite x0, even if it is as wide as ±1e20.
+    _fills_any_finite_box: ClassVar[bool] = True
     _negligible_epsilon: ClassVar[float] = 0  # a stall is counted once ε has fallen to this
     _sampling_share: ClassVar[float] = 0.1  # of the budget, for a noisy problem's result
 

@@ -40,7 +40,7 @@ def test_gains_lead_far_out_and_across_zero(method):
     assert abs(seen).max() < 1e6
 
 
-@pytest.mark.parametrize("bounds", [FREE, [(0, None)] * 3, [(-1e20, 1e20)] * 3])
+@pytest.mark.parametrize("bounds", [FREE, [(0, None)] * 3])
 @pytest.mark.parametrize("residue", [1e-8, 1e-300])
 @pytest.mark.parametrize("method", ["sfabc", "sfabc-plus"])
 def test_a_rounded_zero_in_x0_is_not_taken_for_a_scale(method, residue, bounds):
@@ -48,6 +48,12 @@ def test_a_rounded_zero_in_x0_is_not_taken_for_a_scale(method, residue, bounds):
     result, seen = minimized(method, centre, [residue, 1, 1], bounds)
     np.testing.assert_allclose(result.x, centre, rtol=1e-3)
     assert abs(seen).max() < 30
+
+
+@pytest.mark.parametrize(("method", "stays_near"), [("sfabc", False), ("sfabc-plus", True)])
+def test_huge_bounds_are_missing_ones_but_for_the_papers_methods(method, stays_near):
+    _, seen = minimized(method, np.array([2, 3, 1]), [1, 1, 1], [(-1e20, 1e20)] * 3)
+    assert (abs(seen).max() < 30) == stays_near
 
 
 def test_a_tiny_scale_is_kept_when_the_minimum_is_a_round_multiple_of_x0():

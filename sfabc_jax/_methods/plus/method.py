@@ -60,6 +60,7 @@ class SFABCPlus(Parameters):
     _name = "sfabc-plus"
     _builds_models = True
     _keeps_best_by_lane = False
+    _fills_any_finite_box = False
     _negligible_epsilon = 1e-4  # of a typical violation. Its ε shrinks by factors, never to 0
 
     @property

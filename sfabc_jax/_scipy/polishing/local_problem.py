@@ -26,7 +26,8 @@ class LocalProblem:
         assert request.counts is not None
         self.box, self.space, self.tolerance = box, job.space, float(job.method.tolerance)
         self.lower, self.upper = job.lower, job.upper
-        self._near = Neighbourhoods.of(job.space, (job.lower[:, None], job.upper[:, None]))
+        whole = job.lower[:, None], job.upper[:, None]
+        self._near = Neighbourhoods.of(job.method, job.space, whole)
         self.free = np.flatnonzero(~job.space.discrete & (job.lower < job.upper))
         self.has_failed = False
         self.gradient: np.ndarray | None = None  # of the user's f by x, where it was last taken
@@ -111,9 +112,8 @@ class LocalProblem:
         """As the search's box does around x0. Without x0 it is already the whole box."""
         if self._near is not None:
             lower, upper = self.region[..., None]
-            self.region = np.array(
-                self._near.grown((lower, upper), self.best[:, None], np.array(True))
-            )[..., 0]
+            grown = self._near.grown((lower, upper), self.best[:, None], np.array(True))
+            self.region = np.reshape(grown, (2, -1))
 
     def _evaluate(self, x: np.ndarray) -> Evaluations:
         values = self.box.evaluate(x, {})
