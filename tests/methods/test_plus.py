@@ -118,7 +118,7 @@ def test_a_larger_budget_is_spent_exactly_too(first, second):
 def test_a_run_that_was_stopped_among_its_probes_takes_them_again():
     target = 0.2**2 + 1e-9
     start = solve(SMOOTH, 1000, cycles=0).state
-    whole, cut = (solve(SMOOTH, budget, target, start) for budget in (1000, 53))  # 50 first points
+    whole, cut = (solve(SMOOTH, budget, target, start) for budget in (1000, 63))  # 60 first points
     continued = solve(SMOOTH, 1000, target, cut.state)
     np.testing.assert_array_equal(continued.x, whole.x)
     np.testing.assert_array_equal(continued.evaluations, whole.evaluations + 3)
