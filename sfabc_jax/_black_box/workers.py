@@ -13,6 +13,8 @@ from sfabc_jax._black_box.user_function import UserFunction
 
 Map = Callable[[UserFunction, list[np.ndarray]], Iterable[object]]
 
+_LEAST_TIMEOUT = 1.0  # seconds
+
 
 class UsersMap(NamedTuple):
     map: Map
@@ -50,6 +52,7 @@ def start_workers(
     workers: int | Map,
     timeout: float | None = None,
     *,
+    max_time: float | None = None,
     noisy: bool = False,
 ) -> Iterator[Workers | None]:
     """None if this process calls the objective. Only another process's call can be ended."""
@@ -58,6 +61,9 @@ def start_workers(
     elif workers == 1 and timeout is None:
         yield None
     else:
+        if max_time and timeout is None:
+            # The deadline waits for a first value, so that call needs a limit of its own.
+            timeout = max(max_time, _LEAST_TIMEOUT)
         with contextlib.closing(Pool(objective, int(workers), timeout, noisy=noisy)) as pool:
             yield pool
             pool.check_any_returned()

@@ -34,8 +34,6 @@ from sfabc_jax._scipy.traced import minimize_traced
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
-_LEAST_TIMEOUT = 1.0  # seconds
-
 
 @taking_scipy_options
 def minimize(
@@ -166,9 +164,6 @@ def minimize(
     wants_to_stop = None if callback is None else as_callback(callback)
     max_time, timeout = _seconds("max_time", max_time), _seconds("timeout", timeout)
     check_workers(workers, timeout)
-    if max_time and timeout is None and not callable(workers) and workers != 1:
-        # The deadline waits for a first value, so that call needs a limit of its own.
-        timeout = max(max_time, _LEAST_TIMEOUT)
     finish = Polish.read(polish, constraints)
     if noisy and (finish or test or jit):
         raise ValueError(
@@ -203,7 +198,7 @@ def minimize(
         return minimize_traced(objective, limits, returns_constraints, arguments)
     if vectorized and workers != 1:
         warnings.warn("workers overrides vectorized: fun gets one point a call", stacklevel=3)
-    with start_workers(objective, workers, timeout, noisy=noisy) as pool:
+    with start_workers(objective, workers, timeout, max_time=max_time, noisy=noisy) as pool:
         box = BlackBox(
             objective,
             limits,

@@ -31,8 +31,7 @@ def start(method: Method, hive: Hive, colony: Colony, leader: Points, given: Arr
     idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], hive.runs, -1), idle)
     region = region_of(method, hive, colony, idle)
     radius = starts.RADII["anywhere"] * jnp.where(given, region.zoom(at.x), 1)
-    can_begin = ~hive.discrete.all() & (leader.excess < jnp.inf)
-    first = search.begin(idle, can_begin, at, radius, idle.spacing)
+    first = search.begin(idle, schedule.can_search(hive, leader), at, radius, idle.spacing)
     return schedule.opened(colony, first, feasible_f(method, colony.best))
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sfabc_jax._colony.hive import Hive, choose
-from sfabc_jax._colony.state import Colony
+from sfabc_jax._colony.state import Colony, Points
 from sfabc_jax._methods.plus import allocation, pace
 from sfabc_jax._methods.plus.incumbent import is_gain
 from sfabc_jax._methods.plus.sqp import search, starts
@@ -33,6 +33,11 @@ def opened(colony: Colony, first: SQP, baseline: Array) -> LocalSearch:
     )
 
 
+def can_search(hive: Hive, best: Points) -> Array:
+    """Until some point has a value, bees find one for fewer calls than searches do."""
+    return ~hive.discrete.all() & (best.excess < jnp.inf)
+
+
 def for_cycle(hive: Hive, colony: Colony) -> LocalSearch:
     """Decides which runs search in this cycle. One whose cycle did not advance has stopped."""
     local = local_of(colony)
@@ -53,11 +58,9 @@ def for_cycle(hive: Hive, colony: Colony) -> LocalSearch:
     in_window = has_credit & (opens | closes | local.in_window)
     insists = under_way & (sqp.planned | sqp.leading)
     active = jnp.where(closing, under_way | (origin == FROM_INCUMBENT), in_window | insists)
-    # Until some point has a value, bees find one for fewer calls than searches do.
-    possible = ~hive.discrete.all() & (colony.best.excess < jnp.inf)
     return local._replace(
         sqp=sqp,
-        active=active & running & possible,
+        active=active & running & can_search(hive, colony.best),
         cycle=colony.cycle,
         in_window=in_window,
         closing=closing,
